@@ -1,0 +1,1 @@
+"""What is done with a result: scores, verification, plots, allocations and reports."""

@@ -1,0 +1,1 @@
+"""Suites of runs, on local processes or a Dask cluster."""

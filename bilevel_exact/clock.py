@@ -1,0 +1,83 @@
+"""The time limit of a run, and its response to Ctrl-C and SIGTERM."""
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from bilevel_exact.errors import InputError
+
+
+class Clock:
+    """Tells every phase of a run when to stop."""
+
+    def __init__(self, limit: float | None = None, parent: "Clock | None" = None) -> None:
+        if limit is not None and not limit >= 0:
+            raise InputError(f"the time limit must be zero or more seconds, not {limit}")
+        self.limit = math.inf if limit is None else float(limit)
+        self._parent = parent
+        self._skipped = 0.0
+        self._frozen: float | None = None
+        self._start = self._now()
+        self._signalled = False
+
+    def _now(self) -> float:
+        if self._parent:
+            return self._parent._now()
+        return time.monotonic() - self._skipped if self._frozen is None else self._frozen
+
+    @property
+    def elapsed(self) -> float:
+        return self._now() - self._start
+
+    @property
+    def remaining(self) -> float:
+        own = max(0.0, self.limit - self.elapsed)
+        return min(own, self._parent.remaining) if self._parent else own
+
+    @property
+    def interrupted(self) -> bool:
+        return self._signalled or (self._parent is not None and self._parent.interrupted)
+
+    @property
+    def stopped(self) -> bool:
+        return self.interrupted or self.remaining <= 0
+
+    def interrupt(self) -> None:
+        self._signalled = True
+        if self._parent:
+            self._parent.interrupt()
+
+    def within(self, seconds: float) -> "Clock":
+        """A clock for one phase, which also stops when this one does."""
+        return Clock(seconds, self)
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Leave the time spent in this block off the clock, and off those of its phases."""
+        root = self
+        while root._parent:
+            root = root._parent
+        root._frozen = before = root._now()
+        try:
+            yield
+        finally:
+            root._skipped, root._frozen = time.monotonic() - before, None
+
+    @contextmanager
+    def catching_signals(self) -> Iterator[None]:
+        """Turn Ctrl-C and SIGTERM into a request to stop, so that the result so far survives."""
+        if threading.current_thread() is not threading.main_thread():
+            yield
+            return
+        previous = {
+            number: signal.signal(number, lambda *_: self.interrupt())
+            for number in (signal.SIGINT, signal.SIGTERM)
+        }
+        try:
+            yield
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, handler)

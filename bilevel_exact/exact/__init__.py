@@ -1,0 +1,1 @@
+"""The ε-constraint sweep and its three engines."""

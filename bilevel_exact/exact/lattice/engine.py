@@ -1,0 +1,104 @@
+"""Which steps share an ellipsoid, and whether to prove them now or only to hunt in them."""
+
+from functools import partial
+
+import numpy as np
+
+from bilevel_exact import tolerances
+from bilevel_exact.arrays import Floats, Ints
+from bilevel_exact.exact.lattice.listing import NODE_SECONDS, Listing, Rules, building_seconds
+from bilevel_exact.exact.reduction import Basis, kernel_first
+from bilevel_exact.exact.search import Search
+from bilevel_exact.exact.space import Space
+
+MAX_PATTERNS = 160  # beyond this the basis alone would take longer than any proof could repay
+_NEIGHBOURHOOD = 44
+
+
+class LatticeEngine:
+    resolution = tolerances.RESOLUTION
+    first_effort = 0.02
+
+    def __init__(self, search: Search, rules: Rules | None = None) -> None:
+        self.search, self.rules = search, rules or Rules()
+        self.patterns = search.instance.patterns
+        self.space = Space.of(search.instance, self.patterns)
+        self._basis: Basis | None = None
+
+    def solve(self, steps: Floats, shrink: float, effort: float, hunt: bool) -> None:
+        size = len(self.space)
+        if size > MAX_PATTERNS or effort < building_seconds(size):
+            if hunt and size > MAX_PATTERNS:
+                self._hunt_nearby(steps, shrink, effort)
+            return
+        listings = sorted(self._plan(steps, shrink, effort), key=lambda listing: listing.nodes)
+        budget = effort / NODE_SECONDS
+        # Proofs get more than hunts, since their work is never done again.
+        proof_budget = 6 * budget
+        for k, listing in enumerate(listings):
+            if self.search.clock.stopped:
+                return
+            if listing.nodes <= proof_budget:
+                if listing.nodes * NODE_SECONDS > 20 * building_seconds(size):
+                    listing.improve(listing.nodes * NODE_SECONDS / 20)
+                if not listing.exhaust(max(2 * proof_budget, 4 * listing.nodes)):
+                    proof_budget = 0
+                proof_budget -= listing.nodes / 2
+            elif hunt:
+                share = budget / (len(listings) - k)
+                listing.hunt(share)
+                budget -= share
+
+    def _listing(self, steps: Floats, shrink: float, basis: Basis) -> Listing:
+        allocation = self.patterns.allocation
+        return Listing(self.search, self.space, allocation, basis, steps, shrink, self.rules)
+
+    def _plan(self, steps: Floats, shrink: float, effort: float) -> list[Listing]:
+        """Start with one ellipsoid for all steps; halve the costliest group while that pays."""
+        if self._basis is None:
+            clock = self.search.clock
+            self._basis = (
+                kernel_first(self.space, clock) if self.rules.kernel else Basis.unit(self.space)
+            )
+        if not self.rules.sharing:
+            return [self._listing(step[None], shrink, self._basis) for step in steps]
+        cost = building_seconds(len(self.space))
+        undecided, settled = [self._listing(steps, shrink, self._basis)], []
+        self._basis = undecided[0].basis
+        while undecided and effort > 2 * cost and not self.search.clock.stopped:
+            whole = max(undecided, key=lambda listing: listing.nodes)
+            undecided.remove(whole)
+            if len(whole.steps) > 1 and whole.nodes * NODE_SECONDS > 4 * cost:
+                halves = [self._listing(part, shrink, whole.basis) for part in _halves(whole.steps)]
+                effort -= 2 * cost
+                if sum(half.nodes for half in halves) <= whole.nodes:
+                    undecided += halves
+                    continue
+            settled.append(whole)
+        return settled + undecided
+
+    def _hunt_nearby(self, steps: Floats, shrink: float, effort: float) -> None:
+        """Free a few patterns of a good design at a time, and hunt in that smaller lattice."""
+        search, cost = self.search, 3 * building_seconds(_NEIGHBOURHOOD)
+        nodes = np.sqrt(effort * cost) / NODE_SECONDS
+        for _ in range(int(effort / (cost + nodes * NODE_SECONDS))):
+            steps = search.remaining(steps, shrink)
+            if search.clock.stopped or not len(steps) or not search.archive.points:
+                return
+            step = steps[search.rng.integers(len(steps))]
+            nearest = (search.archive.values / step).max(axis=1).argmin()
+            d = self.patterns.merge(search.archive.points[nearest].allocation)
+            free = search.rng.permutation(len(d)) < _NEIGHBOURHOOD
+            space = self.space.around(d, free)
+            allocation = partial(self._completed, d, free)
+            basis = Basis.unit(space)
+            Listing(search, space, allocation, basis, step[None], shrink, self.rules).hunt(nodes)
+
+    def _completed(self, d: Ints, free: np.ndarray, part: Ints) -> Ints:
+        d = d.copy()
+        d[free] = part
+        return self.patterns.allocation(d)
+
+
+def _halves(steps: Floats) -> list[Floats]:
+    return np.array_split(steps, 2)

@@ -1,0 +1,61 @@
+"""The state that the sweep and its engines share."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from bilevel_exact.arrays import Floats
+from bilevel_exact.fronts import staircase
+from bilevel_exact.fronts.archive import Archive
+from bilevel_exact.fronts.proof import Proof
+
+
+@dataclass(eq=False)
+class Search:
+    archive: Archive
+    proof: Proof
+    rng: np.random.Generator
+    threads: int = 1
+    tick: Callable[[], None] = lambda: None  # called often, for progress and checkpoints
+    _pool: ThreadPoolExecutor | None = field(default=None, init=False)
+
+    def __post_init__(self) -> None:
+        self.instance, self.clock = self.archive.instance, self.archive.clock
+
+    def remaining(self, steps: Floats, shrink: float) -> Floats:
+        """The parts of `steps` in which a design would still beat the archive by `shrink`."""
+        current = staircase.steps(self.archive.values) / (1 + shrink)
+        corners = staircase.intersect(current, steps)
+        return corners[~staircase.covered(corners, self.proof.boxes)]
+
+    def close(self, steps: Floats, shrink: float) -> None:
+        """Record that every design in `steps` has been offered, or is matched within `shrink`."""
+        self.proof.close(self.remaining(steps, shrink))
+        self.tick()
+
+    def run_all(self, function: Callable, *arguments: Any) -> list[Any]:
+        """`map` on the threads, for functions that spend their time in kernels."""
+        if self.threads == 1 or len(arguments[0]) == 1:
+            return list(map(function, *arguments))
+        self._pool = self._pool or ThreadPoolExecutor(self.threads)
+        return list(self._pool.map(function, *arguments))
+
+    def release(self) -> None:
+        if self._pool:
+            self._pool.shutdown()
+
+
+class Engine(Protocol):
+    """Solves the sweep's subproblems. Effort is in seconds of one core, roughly."""
+
+    resolution: float  # the least shrink that it should be asked for by default
+    first_effort: float
+
+    def solve(self, steps: Floats, shrink: float, effort: float, hunt: bool) -> None:
+        """Offer the archive the designs in `steps`, and close those steps that it exhausts.
+
+        With `hunt`, steps that are too hard to exhaust are still searched for good designs.
+        """

@@ -1,0 +1,1 @@
+"""Reading tables, instances, designs and results; writing results."""

@@ -1,0 +1,1 @@
+"""The Pyomo models, and the one module that talks to a solver."""

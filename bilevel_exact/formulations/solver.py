@@ -1,0 +1,139 @@
+"""The one place that talks to a MIP solver. Its answers are reduced to four that can be trusted."""
+
+import math
+from contextlib import ExitStack
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
+from pyomo.core import ConcreteModel
+from pyomo.core.expr import LinearExpression, MonomialTermExpression
+
+from bilevel_exact.clock import Clock
+from bilevel_exact.errors import InputError, SolverError
+
+_INTERFACES = {"scip": "scip_direct", "gurobi": "gurobi_persistent", "xpress": "xpress_persistent"}
+_NOT_MIP = ("ipopt", "gams")
+
+# HiGHS drops a whole batch of constraints if one coefficient reaches 1e15.
+_LARGEST_COEFFICIENT = 1e12
+
+Status = Literal["solved", "infeasible", "stopped", "error"]
+_STATUSES: dict[Any, Status] = {
+    TerminationCondition.convergenceCriteriaSatisfied: "solved",
+    TerminationCondition.provenInfeasible: "infeasible",
+    TerminationCondition.maxTimeLimit: "stopped",
+    TerminationCondition.interrupted: "stopped",
+}
+
+
+class Outcome(NamedTuple):
+    status: Status
+    loaded: bool = False  # whether the model's variables now hold a solution
+    bound: float | None = None  # on the objective
+    message: str = ""
+
+
+def linear(coefficients: np.ndarray, variables: Any, constant: float = 0.0) -> LinearExpression:
+    """coefficients · variables + constant, refusing numbers that a solver would silently misread.
+
+    With a NaN, HiGHS answers "proven infeasible".
+    """
+    if not np.abs(np.append(coefficients, constant)).max() < _LARGEST_COEFFICIENT:
+        raise SolverError("a coefficient is too large for the solver, or not a number")
+    terms = [
+        MonomialTermExpression((float(coefficients[j]), variables[int(j)]))
+        for j in np.flatnonzero(coefficients)
+    ]
+    return LinearExpression([float(constant), *terms])
+
+
+def installed(name: str) -> bool:
+    try:
+        Solver(name)
+    except InputError:
+        return False
+    return True
+
+
+class Solver:
+    """A solver on one thread. Solving the same model again passes on only what has changed."""
+
+    def __init__(self, name: str = "highs") -> None:
+        self.name = name.casefold()
+        self._interface = _INTERFACES.get(self.name, self.name)
+        if self._interface not in SolverFactory or self._interface in _NOT_MIP:
+            raise InputError(
+                f"solver {name!r} is not installed, or is not a MIP solver that Pyomo knows: "
+                f"choose from highs, {', '.join(_INTERFACES)}"
+            )
+        self._solver = SolverFactory(self._interface)
+        if not self._solver.available():
+            hint = ": install it with `pip install pyscipopt`" if "scip" in self.name else ""
+            raise InputError(f"solver {name!r} is not installed{hint}")
+        self._model: ConcreteModel | None = None
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether it takes a quadratic objective with integer variables."""
+        return self.name != "highs"
+
+    def solve(
+        self, model: ConcreteModel, clock: Clock, *, gap: float = 0.0, warm_start: bool = False
+    ) -> Outcome:
+        """Solve to a relative `gap`. Options persist in the solver, so all are set every time."""
+        if clock.stopped:
+            return Outcome("stopped")
+        try:
+            with ExitStack() as stack:
+                if self.name == "highs":
+                    self._cancel_on_interrupt(model, clock, stack)
+                results = self._solver.solve(
+                    model,
+                    load_solutions=False,
+                    raise_exception_on_nonoptimal_result=False,
+                    time_limit=min(clock.remaining, 1e9),
+                    rel_gap=gap,
+                    abs_gap=0.0,
+                    **self._options(warm_start),
+                )
+            loaded = results.solution_status in (SolutionStatus.optimal, SolutionStatus.feasible)
+            if loaded:
+                results.solution_loader.load_vars()
+        except Exception as error:  # whatever went wrong, it proves nothing
+            return self._failed(f"{type(error).__name__}: {error}", clock)
+        condition = results.termination_condition
+        if condition == TerminationCondition.interrupted:  # SCIP keeps Ctrl-C to itself
+            clock.interrupt()
+        status = _STATUSES.get(condition, "error")
+        if status == "error" or (status == "solved" and not loaded):
+            return self._failed(f"it ended with {condition.name}", clock, loaded)
+        bound = results.objective_bound
+        return Outcome(status, loaded, bound if bound is not None and math.isfinite(bound) else None)
+
+    def _options(self, warm_start: bool) -> dict[str, Any]:
+        options: dict[str, Any] = {"threads": 1}
+        if "warmstart_discrete_vars" in self._solver.config:
+            options["warmstart_discrete_vars"] = warm_start
+        return options
+
+    def _cancel_on_interrupt(self, model: ConcreteModel, clock: Clock, stack: ExitStack) -> None:
+        """HiGHS swallows Ctrl-C, but Python's signal handlers run during its callbacks."""
+        if model is not self._model:
+            self._solver.set_instance(model)
+            self._model = model
+
+        def poll(event: Any) -> None:
+            event.interrupt(clock.stopped)
+
+        highs = self._solver._solver_model
+        for callback in (highs.cbMipInterrupt, highs.cbSimplexInterrupt):
+            callback.subscribe(poll)
+            stack.callback(callback.unsubscribe, poll)
+
+    def _failed(self, cause: str, clock: Clock, loaded: bool = False) -> Outcome:
+        self._solver, self._model = SolverFactory(self._interface), None
+        if clock.stopped:
+            return Outcome("stopped", loaded)
+        return Outcome("error", message=f"solver {self.name} failed: {cause}")

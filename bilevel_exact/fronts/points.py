@@ -1,0 +1,77 @@
+"""The true criteria of an allocation. Every value that is reported comes from here."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bilevel_exact.arrays import Floats, Ints
+from bilevel_exact.clock import Clock
+from bilevel_exact.errors import InputError
+from bilevel_exact.problem.instance import Instance
+from bilevel_exact.problem.region import WorstCase
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """An allocation with its average variance `I` and its worst-case variance `G`.
+
+    `G` is the variance at `worst_case`, in the user's units. No subject's exceeds `G_upper`,
+    which differs from `G` only where the inner maximum is bracketed. `proven` says that no
+    design dominates this one by more than the gap that was asked for.
+    """
+
+    I: float
+    G: float
+    allocation: Ints = field(repr=False)
+    worst_case: dict[str, str | float]
+    G_upper: float = field(repr=False)
+    proven: bool = False
+
+
+def values_of(points: Any) -> Floats:
+    """The (I, G) of each point, as rows."""
+    return np.array([(point.I, point.G) for point in points]).reshape(-1, 2)
+
+
+def measure(instance: Instance, x: Ints, clock: Clock) -> tuple[Point, Floats] | None:
+    """The point of an allocation and its coded worst case, or None if it is singular."""
+    whitened = instance.whitening.covariance(x)
+    if whitened is None:
+        return None
+    covariance = instance.whitening.in_terms(whitened)
+    worst = instance.region.worst_case(covariance, lambda: clock.stopped)
+    if not instance.region.enumerable and not clock.stopped:
+        worst = _with_solver(instance, covariance, worst, clock.within(clock.remaining / 4))
+    average = float(whitened.diagonal() @ instance.whitening.moments)
+    return Point(average, worst.value, x.copy(), instance.decode(worst.z), worst.upper), worst.z
+
+
+def _with_solver(instance: Instance, covariance: Floats, known: WorstCase, clock: Clock) -> WorstCase:
+    from bilevel_exact.formulations.inner import worst_case_by_solver
+    from bilevel_exact.formulations.solver import Solver
+
+    found = worst_case_by_solver(instance.region, covariance, Solver(), clock) or known
+    best = max(known, found, key=lambda case: case.value)
+    return best._replace(upper=max(best.value, min(known.upper, found.upper)))
+
+
+def checked_point(instance: Instance, x: Ints, clock: Clock | None = None) -> Point:
+    """The point of an allocation of -1 and 1. Raises InputError if it is singular."""
+    measured = measure(instance, x, clock or Clock())
+    if measured is None:
+        raise InputError(f"the allocation is singular: {why_singular(instance, x)}")
+    return measured[0]
+
+
+def why_singular(instance: Instance, x: Ints) -> str:
+    subjects = instance.subjects
+    for sign, label in zip((-1, 1), subjects.arm_labels, strict=True):
+        values = subjects.values[x == sign]
+        if len(values) < instance.p:
+            return f"arm {label} has {len(values)} subjects, fewer than the p = {instance.p} terms"
+        for covariate, column in zip(subjects.covariates, values.T, strict=True):
+            if len(np.unique(column)) < max(2, len(covariate.levels)):
+                lack = "lacks a level of" if covariate.levels else "has only one value of"
+                return f"arm {label} {lack} {covariate.name!r}"
+    return "the model's terms are collinear within one arm"

@@ -1,0 +1,1 @@
+"""Searches that prove nothing: the warm start, and the baselines from the literature."""

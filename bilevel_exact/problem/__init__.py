@@ -1,0 +1,1 @@
+"""The design problem: subjects, model terms, constraints and the two criteria."""

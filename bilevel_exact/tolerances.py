@@ -1,0 +1,61 @@
+"""Every tolerance that a reported value or a proof depends on. See docs/exactness.md.
+
+They are relative to the value of a criterion unless their comment says otherwise.
+"""
+
+EPSILON = 2.0**-52
+
+# The default gap, and the least that can be asked for: ALLOWANCE has to fit inside it.
+DEFAULT_GAP = 1e-9
+
+# The mip engine's default gap: solvers cannot tell much closer values apart.
+MIP_GAP = 1e-6
+
+# Front points this close count as tied. Discrete covariates give exact ties, which rounding
+# would otherwise turn into extra points.
+TIE = 1e-10
+
+# How far below a front point the finest search looks. It is above rounding noise, so that ties
+# are not found again and again, and below TIE, so that the front does not depend on which of two
+# nearly tied designs was met first.
+RESOLUTION = 1e-11
+
+# The same for the mip engine, a tenth of its default gap.
+MIP_RESOLUTION = 1e-7
+
+# Added to every gap, and taken from every lower bound, for the rounding in an evaluation. The
+# worst case is a few times EPSILON / sqrt(SINGULAR).
+ROUNDING = 2e-10
+
+# The part of a gap kept back for ROUNDING, TIE and BRACKET, with room to spare.
+ALLOWANCE = 4e-10
+
+# An arm is singular if, in some direction, it holds less than this share of the sample's
+# information. A variance would then be more than 1e9 times its floor.
+SINGULAR = 1e-10
+
+# A model matrix is collinear if a term, scaled to unit length, lies this close to the span of
+# those before it. That is the rank tolerance of R's lm, which could not fit such a model.
+COLLINEAR = 1e-7
+
+# Whitening is done in integers, unless the model matrix is large and its condition number is
+# below this, so that floating point costs less than two digits.
+EXACT_WHITENING = 30.0
+
+# The width at which the bracket on G for a model with squares counts as closed.
+BRACKET = 1e-12
+
+# The least margin on the lattice search's squared radius, which is scaled to 1. `build_tree`
+# adds a bound on the rounding in the actual factorisation.
+RADIUS_MARGIN = 1e-7
+
+# The mip engine loosens each scaled constraint by this much, so that the solver's own tolerances
+# and dropped coefficients cannot cut off a design on the boundary.
+MIP_MARGIN = 1e-6
+
+# A solver's bound on the inner maximum is trusted to this.
+SOLVER_BOUND = 1e-6
+
+# `verify` accepts a stored value that is this close to the exact one, and `compare` counts a
+# design this close to a front point as having found it.
+SAME_VALUE = 1e-9
