@@ -4,7 +4,6 @@ A cached kernel goes stale when a callee in another file changes, so each stays 
 """
 
 import logging
-import os
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -45,10 +44,6 @@ def summation(function: Function) -> Function:
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
     flags = {"reassoc", "contract"}
     return cast(Function, numba.njit(fastmath=flags, **options, **_OPTIONS)(function))
-
-
-def all_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @cache

@@ -43,8 +43,10 @@ class Witnesses(NamedTuple):
 class Archive:
     """Truly evaluated, feasible designs, none dominating another, by rising I."""
 
-    def __init__(self, instance: Instance, clock: Clock) -> None:
+    def __init__(self, instance: Instance, clock: Clock, mirror: bool = True) -> None:
+        """With `mirror`, designs whose arms can be exchanged keep the first subject in arm 1."""
         self.instance = instance
+        self._mirror = mirror and instance.constraints.symmetric
         self.clock = clock
         self.points: list[Point] = []
         self.values = values_of([])
@@ -53,13 +55,13 @@ class Archive:
     def matches(self, average: float, worst: float) -> bool:
         """Whether some point is at least as good as (I, G) on both criteria."""
         before = bisect_right(self.points, average, key=lambda point: point.I)
-        return before > 0 and self.points[before - 1].G <= worst
+        return before > 0 and worst >= self.points[before - 1].G
 
     def offer(self, x: Ints) -> Point | None:
         """Evaluate a design and keep it unless it is matched. None if infeasible or singular."""
         if self.instance.constraints.violation(x):
             return None
-        if self.instance.constraints.symmetric:
+        if self._mirror:
             x = x * x[0]
         measured = measure(self.instance, x, self.clock)
         if measured is None:

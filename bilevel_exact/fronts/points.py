@@ -1,10 +1,12 @@
 """The true criteria of an allocation. Every value that is reported comes from here."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from bilevel_exact import tolerances
 from bilevel_exact.arrays import Floats, Ints
 from bilevel_exact.clock import Clock
 from bilevel_exact.errors import InputError
@@ -34,6 +36,11 @@ def values_of(points: Any) -> Floats:
     return np.array([(point.I, point.G) for point in points]).reshape(-1, 2)
 
 
+def upper_values(points: Any) -> Floats:
+    """The same with each G at the top of its bracket."""
+    return np.array([(point.I, point.G_upper) for point in points]).reshape(-1, 2)
+
+
 def measure(instance: Instance, x: Ints, clock: Clock) -> tuple[Point, Floats] | None:
     """The point of an allocation and its coded worst case, or None if it is singular."""
     whitened = instance.whitening.covariance(x)
@@ -47,7 +54,9 @@ def measure(instance: Instance, x: Ints, clock: Clock) -> tuple[Point, Floats] |
     return Point(average, worst.value, x.copy(), instance.decode(worst.z), worst.upper), worst.z
 
 
-def _with_solver(instance: Instance, covariance: Floats, known: WorstCase, clock: Clock) -> WorstCase:
+def _with_solver(
+    instance: Instance, covariance: Floats, known: WorstCase, clock: Clock
+) -> WorstCase:
     from bilevel_exact.formulations.inner import worst_case_by_solver
     from bilevel_exact.formulations.solver import Solver
 
@@ -62,6 +71,23 @@ def checked_point(instance: Instance, x: Ints, clock: Clock | None = None) -> Po
     if measured is None:
         raise InputError(f"the allocation is singular: {why_singular(instance, x)}")
     return measured[0]
+
+
+def reproduces(instance: Instance, stored: Point) -> bool:
+    """Whether a saved point is a feasible design with the values that it says."""
+    x = stored.allocation
+    if x.shape != (instance.n,) or (np.abs(x) != 1).any() or instance.constraints.violation(x):
+        return False
+    measured = measure(instance, x, Clock(math.inf if instance.region.enumerable else 0))
+    if measured is None:
+        return False
+    point, close = measured[0], 1 + tolerances.SAME_VALUE
+    return (
+        point.I / close <= stored.I <= point.I * close
+        and stored.G_upper * close >= point.G
+        and point.G_upper * close >= stored.G
+        and (point.G_upper > point.G * close or stored.G * close >= point.G)
+    )
 
 
 def why_singular(instance: Instance, x: Ints) -> str:

@@ -5,7 +5,7 @@ import numpy as np
 from bilevel_exact import tolerances
 from bilevel_exact.arrays import Floats
 from bilevel_exact.fronts import staircase
-from bilevel_exact.fronts.points import Point
+from bilevel_exact.fronts.points import Point, upper_values
 from bilevel_exact.problem.instance import Instance
 
 
@@ -33,7 +33,7 @@ class Proof:
         """The g such that the front matches every feasible design within a factor 1 + g."""
         if not front:
             return np.inf
-        values = np.array([(point.I, point.G_upper) for point in front])
+        values = upper_values(front)
         axes = {"both": [0, 1], "I": [0], "G": [1]}[criterion]
         factor = staircase.cover_factor(values[:, axes], staircase.notches(self.boxes)[:, axes])
         return max(factor, 1.0) * (1 + tolerances.ROUNDING) - 1

@@ -18,6 +18,12 @@ from bilevel_exact.problem.instance import Instance
 
 STATUSES = ("optimal", "time_limit", "interrupted", "solver_error", "heuristic")
 
+_PROGRAM_WORDS = {
+    "solved": "its own program was solved",
+    "finished": "it ran to its own stopping rule",
+    "cut_short": "it was cut short",
+}
+
 Corner = tuple[float, float]
 
 
@@ -49,14 +55,22 @@ class Result:
     notes: list[str] = field(default_factory=list)
     versions: dict[str, str] = field(default_factory=lambda: dict(_versions()))
 
-    def summary(self) -> str:
+    def summary(self, *, timed: bool = True) -> str:
         """One line: the status, the number of points and the gap."""
         criterion = self.settings["criterion"]
         points = f"{len(self.front)} point{'' if len(self.front) == 1 else 's'}"
         gap = "no design found" if self.gap is None else f"proven gap {self.gap:.2e}"
         only = "" if criterion == "both" else f" on {criterion} alone"
-        program = f"; its program was {self.program}" if self.program else ""
-        return f"{self.status}: {points}, {gap}{only}, {self.seconds:.2f} s{program}"
+        program = f"; {_PROGRAM_WORDS[self.program]}" if self.program in _PROGRAM_WORDS else ""
+        seconds = f", {self.seconds:.2f} s" if timed else ""
+        return f"{self.status}: {points}, {gap}{only}{seconds}{program}"
+
+    def to_frame(self) -> Any:
+        """The front as a pandas data frame, as in front.csv."""
+        import pandas as pd
+
+        header, *rows = front_rows(self)
+        return pd.DataFrame(rows, columns=header).set_index("point")
 
     def __repr__(self) -> str:
         return f"<Result for {self.instance.name}, {self.summary()}>"
@@ -64,6 +78,36 @@ class Result:
     def __str__(self) -> str:
         rows = [f"{k:>4}  {p.I:.10f}  {p.G:.10f}" for k, p in enumerate(self.front, 1)]
         return "\n".join([self.summary(), f"{'':>4}  {'I':<12}  G", *rows])
+
+
+def front_rows(result: Result) -> list[list[Any]]:
+    names = [covariate.name for covariate in result.instance.subjects.covariates]
+    return [
+        ["point", "I", "G", "proven", *(f"worst_{name}" for name in names)],
+        *([k, p.I, p.G, p.proven, *p.worst_case.values()] for k, p in enumerate(result.front, 1)),
+    ]
+
+
+def claimed_empty(result: Result) -> Floats:
+    """The boxes in which, by the result's gap, bounds, steps and flags, there is no design."""
+    low = result.lower_bound
+    claims = [np.array([(low.I, np.inf), (np.inf, low.G), *result.proven_steps])]
+    if result.front and result.gap is not None:
+        claims.append(
+            _deciding_steps(result.front, result.settings["criterion"]) / (1 + result.gap)
+        )
+    for point in result.front:
+        if point.proven and result.settings["criterion"] == "both":
+            claims.append(np.array([[point.I, point.G]]) / (1 + result.settings["gap"]))
+    return staircase.maximal(np.vstack(claims))
+
+
+def _deciding_steps(front: list[Point], criterion: str) -> Floats:
+    """The steps on either side of each point; for one criterion, that end on both sides."""
+    corners = staircase.steps(values_of(front))
+    if front and criterion != "both":
+        return corners[[0, 0] if criterion == "I" else [-1, -1]]
+    return corners
 
 
 def unproven(corners: Floats, proof: Proof, gap: float) -> np.ndarray:
@@ -78,11 +122,10 @@ def conclude(
     criterion, target = settings["criterion"], settings["gap"]
     front = archive.front(criterion)
     gap = proof.gap(front, criterion)
-    if status != "heuristic" and gap <= target:
+    baseline = "method" in settings
+    if not baseline and gap <= target:
         status = "optimal"
-    corners = staircase.steps(values_of(front))
-    if front and criterion != "both":
-        corners = corners[[0, 0] if criterion == "I" else [1, 1]]
+    corners = _deciding_steps(front, criterion)
     still_open = unproven(corners, proof, target) & (status != "optimal")
     return Result(
         instance=archive.instance,
@@ -90,7 +133,7 @@ def conclude(
         front=[
             replace(
                 point,
-                proven=status != "heuristic"
+                proven=not baseline
                 and not still_open[k : k + 2].any()
                 and point.G_upper <= point.G * (1 + target),
             )

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from bilevel_exact import tolerances
-from bilevel_exact.arrays import Floats
-from bilevel_exact.errors import InputError
+from bilevel_exact.arrays import Floats, Ints
+from bilevel_exact.errors import InputError, choice
+from bilevel_exact.problem.columns import read_subjects
 from bilevel_exact.problem.constraints import Constraints
 from bilevel_exact.problem.patterns import Patterns, find_patterns
 from bilevel_exact.problem.region import Region
+from bilevel_exact.problem.roles import ColumnOptions
 from bilevel_exact.problem.subjects import Subjects, label_text
-from bilevel_exact.problem.terms import build_terms
+from bilevel_exact.problem.terms import MODELS, build_terms
 from bilevel_exact.problem.whitening import whiten
 
 Names = str | Sequence[str]
@@ -58,8 +60,6 @@ class Instance:
         strata: Names | None = None,
     ) -> None:
         if not isinstance(data, Subjects):
-            from bilevel_exact.problem.columns import ColumnOptions, read_subjects
-
             options = ColumnOptions(
                 covariates=None if covariates is None else split_names(covariates),
                 id=id,
@@ -73,7 +73,8 @@ class Instance:
             )
             data = read_subjects(data, options)
         self.name = name
-        self.model = model
+        self.shuffles: Sequence[Ints] = ()  # random allocations published with the instance
+        self.model = model = choice("model", model, MODELS)
         self.chosen_terms = None if terms is None else split_names(terms)
         self.subjects = _without_unused(data, model, self.chosen_terms)
         self.terms = build_terms(self.subjects.covariates, model, self.chosen_terms)
@@ -133,7 +134,9 @@ class Instance:
         if not changes.keys() & {"max_imbalance", "arm_sizes"}:
             c = self.constraints
             kept |= {"max_imbalance": c.max_imbalance, "arm_sizes": c.arm_sizes}
-        return Instance(self.subjects, name=self.name, **kept, **changes)
+        changed = Instance(self.subjects, name=self.name, **kept, **changes)
+        changed.shuffles = self.shuffles
+        return changed
 
     def _check_levels(self) -> None:
         alone = np.count_nonzero(self.terms.factors, axis=1) == 1

@@ -32,7 +32,10 @@ class Patterns:
         low, high = np.array([[c.total_low], [c.total_high]]) - self.pinned.sum()
         if c.stratified:
             sums = np.vstack([sums, np.arange(len(c.low))[:, None] == c.stratum[self.first]])
-            low, high = np.append(low, c.low - c.pinned_sums), np.append(high, c.high - c.pinned_sums)
+            low, high = (
+                np.append(low, c.low - c.pinned_sums),
+                np.append(high, c.high - c.pinned_sums),
+            )
         reach = sums @ self.counts
         binding = (low > -reach) | (high < reach)
         return sums[binding], low[binding], high[binding]
@@ -49,6 +52,11 @@ class Patterns:
         x = self.pinned.copy()
         x[free] = np.where(2 * rank < (d + self.counts)[pattern], 1, -1)
         return x
+
+
+def single_subjects(constraints: Constraints) -> Patterns:
+    """Each free subject as a pattern of its own."""
+    return find_patterns(np.arange(len(constraints.pinned), dtype=float)[:, None], constraints)
 
 
 def find_patterns(values: Floats, constraints: Constraints) -> Patterns:

@@ -104,8 +104,6 @@ def build_terms(
     covariates: tuple[Covariate, ...], model: str, chosen: Sequence[str] | None
 ) -> Terms:
     """The intercept, then the `chosen` terms or else those of the named model."""
-    if model not in MODELS:
-        raise InputError(f"unknown model {model!r}: choose from {', '.join(MODELS)}")
     if len(covariates) >= MAX_TERMS:
         raise InputError(f"there are {len(covariates)} covariates; the limit is {MAX_TERMS - 1}")
     if chosen is not None and model != "linear":

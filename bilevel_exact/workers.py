@@ -1,0 +1,87 @@
+"""Other processes to run jobs on: local ones, or the workers of a Dask cluster."""
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from bilevel_exact.errors import InputError
+
+_CONNECT_SECONDS = 10
+
+
+class Workers(NamedTuple):
+    submit: Callable[..., Future]
+    size: int
+
+
+def all_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def local_workers(size: int) -> Iterator[Workers]:
+    """Spawned, never forked, since HiGHS hangs after a fork. They end with the block.
+
+    If one dies, the jobs then running fail and later ones get new processes.
+    """
+    from loky import BrokenProcessPool, ProcessPoolExecutor
+
+    def start() -> Any:
+        one_thread = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+        return ProcessPoolExecutor(
+            size, initializer=_serve, initargs=(os.getpid(),), env=one_thread
+        )
+
+    pool = start()
+
+    def submit(*job: Any) -> Future:
+        nonlocal pool
+        try:
+            return pool.submit(*job)
+        except BrokenProcessPool:
+            pool = start()
+            return pool.submit(*job)
+
+    try:
+        yield Workers(submit, size)
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+def _serve(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and do not outlive it."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def cluster_workers(address: str) -> Iterator[Workers]:
+    """The workers of a running Dask scheduler, which gives a lost worker's jobs to others."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            "--scheduler needs Dask: install the extra `cluster`, or dask[distributed]"
+        ) from None
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=_CONNECT_SECONDS)
+        except TimeoutError:
+            raise InputError(f"the Dask scheduler at {address} has no workers") from None
+        executor: Executor = client.get_executor(pure=False)
+        yield Workers(executor.submit, sum(client.nthreads().values()))
