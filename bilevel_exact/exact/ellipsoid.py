@@ -10,8 +10,8 @@ import numpy as np
 
 from bilevel_exact import tolerances
 from bilevel_exact.arrays import Floats, Ints
-from bilevel_exact.exact.space import Space, slack
 from bilevel_exact.fronts.archive import Witnesses
+from bilevel_exact.problem.space import Space, slack
 
 _ROUNDS = 24
 _WITNESSES = 64

@@ -12,10 +12,12 @@ from bilevel_exact.arrays import Floats, Ints
 from bilevel_exact.clock import Clock
 from bilevel_exact.compiled import kernel, part
 from bilevel_exact.exact.ellipsoid import box_ellipsoid
-from bilevel_exact.exact.space import Space
+from bilevel_exact.problem.space import Space
 from bilevel_exact.problem.whitening import as_integers
 
+MAX_PATTERNS = 160  # beyond this the basis alone would take longer than any proof could repay
 _LOVASZ = 0.99
+_KERNEL_HEIGHT = 0.5  # of the kernel's Gram-Schmidt vectors; the ball around the box has radius 1
 _LARGEST_ENTRY = 2**26  # so that products of entries are exact in int64 and in floats
 _SLICE = 30_000_000  # arithmetic operations between fresh factorisations and looks at the clock
 _SECONDS_PER_OPERATION = 5e-10
@@ -90,19 +92,19 @@ def kernel_first(space: Space, clock: Clock) -> Basis:
         moved = exact[vector != 0]
         return not ((moved.T * vector[vector != 0].astype(object)) @ moved).any()
 
-    # Twice a useful vector fits between two points of the ball around the box.
-    short = np.linalg.norm(box[:, :-1] @ basis.vectors.T, axis=0) <= 1
     chosen = np.array(
         [
-            ok and not (space.sums @ vector).any() and changes_nothing(vector)
-            for ok, vector in zip(small & short, basis.vectors, strict=True)
+            tiny and not (space.sums @ vector).any() and changes_nothing(vector)
+            for tiny, vector in zip(small, basis.vectors, strict=True)
         ]
     )
-    order = np.argsort(~chosen, kind="stable")
-    basis = replace(
-        basis, vectors=basis.vectors[order], parity=basis.parity[order], kernel_size=int(chosen.sum())
-    )
-    return reduce(basis, box, 1e-7 * len(space) ** 3, clock, range(basis.kernel_size))
+    order, size = np.argsort(~chosen, kind="stable"), int(chosen.sum())
+    basis = Basis(basis.vectors[order], basis.parity[order])
+    basis = reduce(basis, box, 2e-7 * size**3, clock, range(size))
+    # Long kernel vectors hardly ever join two designs, and would only spoil the basis above them.
+    heights = np.abs(np.linalg.qr(box[:, :-1] @ basis.vectors.T, mode="r").diagonal()[:size])
+    useful = size > 0 and np.log(heights).mean() < np.log(_KERNEL_HEIGHT)
+    return replace(basis, kernel_size=size if useful else 0)
 
 
 @part
@@ -163,5 +165,5 @@ def _deep_lll(
         for j in range(k, place, -1):
             _swap(triangle, vectors, parity, j)
             work += 4 * len(triangle)
-        k = place + 1
+        k = place if place < k else k + 1
     return work

@@ -3,14 +3,22 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from bilevel_exact.arrays import Floats
+from bilevel_exact.clock import Clock
 from bilevel_exact.fronts import staircase
 from bilevel_exact.fronts.archive import Archive
 from bilevel_exact.fronts.proof import Proof
+
+
+class Failure(NamedTuple):
+    """Why a run has to end before its time is up."""
+
+    status: str
+    message: str
 
 
 @dataclass(eq=False)
@@ -20,10 +28,19 @@ class Search:
     rng: np.random.Generator
     threads: int = 1
     tick: Callable[[], None] = lambda: None  # called often, for progress and checkpoints
+    failure: Failure | None = field(default=None, init=False)
     _pool: ThreadPoolExecutor | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
-        self.instance, self.clock = self.archive.instance, self.archive.clock
+        self.instance = self.archive.instance
+
+    @property
+    def clock(self) -> Clock:
+        return self.archive.clock
+
+    @property
+    def stopped(self) -> bool:
+        return self.failure is not None or self.clock.stopped
 
     def remaining(self, steps: Floats, shrink: float) -> Floats:
         """The parts of `steps` in which a design would still beat the archive by `shrink`."""
@@ -53,9 +70,11 @@ class Engine(Protocol):
 
     resolution: float  # the least shrink that it should be asked for by default
     first_effort: float
+    warm_effort: float  # for the local search before the first round
 
-    def solve(self, steps: Floats, shrink: float, effort: float, hunt: bool) -> None:
+    def solve(self, steps: Floats, shrink: float, effort: float, hunt: bool) -> float:
         """Offer the archive the designs in `steps`, and close those steps that it exhausts.
 
         With `hunt`, steps that are too hard to exhaust are still searched for good designs.
+        Returns the effort spent, which is 0 if it was too little to start.
         """

@@ -15,14 +15,11 @@ from bilevel_exact.fronts.result import unproven
 from bilevel_exact.heuristics.annealing import anneal
 
 _GROWTH = 2.0
-_SHARES = {"both": (1.0, 0.0, 0.5, 0.1), "I": (1.0, 1.0), "G": (0.0, 0.02)}
+_SHARES = {"both": (1.0, 0.0, 0.5, 0.1, 0.02, 0.003), "I": (1.0, 1.0), "G": (0.0, 0.02)}
 
 
 class Sweep:
-    """Closes steps until the front is proven to `gap`, or the search's clock stops.
-
-    Only the steps inside `window` are looked at, so that others can work on the rest.
-    """
+    """Closes steps until the front is proven to `gap`, or the search's clock stops."""
 
     def __init__(
         self,
@@ -32,13 +29,14 @@ class Sweep:
         gap: float,
         *,
         local_search: bool = True,
-        window: Floats = staircase.EVERYTHING,
     ) -> None:
         self.search, self.engine, self.criterion, self.gap = search, engine, criterion, gap
-        self.local_search, self.window = local_search, window
+        self.local_search = local_search
         # At its default gap an engine looks as closely as it can, so that fronts are reproducible.
         loose = gap > 100.1 * engine.resolution
-        self.shrink = gap - 1.5 * tolerances.ALLOWANCE if loose else min(engine.resolution, gap / 10)
+        self.shrink = (
+            gap - 1.5 * tolerances.ALLOWANCE if loose else min(engine.resolution, gap / 10)
+        )
         self._stride = 0.5  # the part of the gap that the next shrunken steps try to remove
 
     def open_steps(self, gap: float, shrink: float) -> Floats:
@@ -46,14 +44,16 @@ class Sweep:
         values = self.search.archive.values
         corners = staircase.steps(values)
         if len(values) and self.criterion != "both":
-            # The end itself, and with it the designs that tie with it but are otherwise better.
+            # The end itself. The closest look also takes in designs that tie with it, in case
+            # one is better on the other criterion.
             axis = "IG".index(self.criterion)
             window = np.full((1, 2), np.inf)
-            window[0, axis] = values[:, axis].min() * (1 + tolerances.TIE)
+            window[0, axis] = values[:, axis].min() * (
+                1 + tolerances.TIE * (shrink < tolerances.TIE)
+            )
             if not unproven(corners[[-axis]], self.search.proof, gap)[0]:
                 return corners[:0]
             corners = staircase.intersect(corners, window)
-        corners = staircase.intersect(corners / (1 + shrink), self.window) * (1 + shrink)
         return corners[unproven(corners, self.search.proof, gap)] / (1 + shrink)
 
     def final_steps(self) -> Floats:
@@ -61,14 +61,18 @@ class Sweep:
 
     @property
     def finished(self) -> bool:
-        return self.search.clock.stopped or not len(self.final_steps())
+        return self.search.stopped or not len(self.final_steps())
 
     def run(self) -> None:
-        effort = self.engine.first_effort
-        self.warm_up(effort / 4)
+        search, effort = self.search, self.engine.first_effort
+        if len(search.instance.patterns) == 0 and self.local_search:  # every subject is pinned
+            search.archive.offer(search.instance.constraints.pinned)
+            search.close(staircase.EVERYTHING, 0.0)
+            return
+        self.warm_up(self.engine.warm_effort)
         while not self.finished:
             self.round(effort)
-            effort = min(effort * _GROWTH, self.search.clock.remaining * self.search.threads / 3 + 0.05)
+            effort = min(effort * _GROWTH, search.clock.remaining * search.threads / 4 + 0.1)
 
     def warm_up(self, seconds: float) -> None:
         if self.local_search:
@@ -80,24 +84,28 @@ class Sweep:
     def round(self, effort: float) -> None:
         self.engine.solve(self.final_steps(), self.shrink, effort, hunt=True)
         if not self.finished:
-            self.warm_up(effort / 2)
+            self.warm_up(effort / 3)
         if not self.finished and self.search.archive.points:
-            self._narrow(effort / 4)
+            self._narrow(effort / 2)
 
     def _narrow(self, effort: float) -> None:
-        """Prove the widest steps shrunk by less than the present gap."""
-        search = self.search
-        for _ in range(3):
-            now = search.proof.gap(search.archive.front(self.criterion), self.criterion)
-            shrink = now * (1 - self._stride)
-            steps = self.open_steps(shrink + 1.5 * tolerances.ALLOWANCE, shrink)
-            if shrink <= 10 * self.shrink and shrink < 1e-8 or shrink <= self.gap:
+        """Prove the widest steps shrunk by less than the present gap, for as long as that is cheap."""
+        search, failures = self.search, 0
+        self._stride = min(0.5, 2 * self._stride)
+        while effort > 0 and failures < 2 and not self.finished:
+            gap = search.proof.gap(search.archive.front(self.criterion), self.criterion)
+            gap *= 1 - self._stride
+            shrink = gap - 1.5 * tolerances.ALLOWANCE
+            if gap <= self.gap or not len(steps := self.open_steps(gap, shrink)):
                 self._stride /= 2
+                failures += 1
+                continue
+            spent = self.engine.solve(steps, shrink, effort / 2, hunt=False)
+            if spent == 0:
                 return
-            if search.clock.stopped or not len(steps):
-                return
-            self.engine.solve(steps, shrink, effort / 2, hunt=False)
-            if len(self.open_steps(shrink + 1.5 * tolerances.ALLOWANCE, shrink)):
-                self._stride /= 2
-                return
-            self._stride = min(0.75, 1.5 * self._stride)
+            effort -= spent
+            if len(self.open_steps(gap, shrink)):
+                self._stride = max(self._stride / 2, 1 / 64)
+                failures += 1
+            else:
+                self._stride = min(0.75, 1.5 * self._stride)

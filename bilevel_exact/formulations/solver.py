@@ -1,6 +1,8 @@
 """The one place that talks to a MIP solver. Its answers are reduced to four that can be trusted."""
 
+import logging
 import math
+import threading
 from contextlib import ExitStack
 from typing import Any, Literal, NamedTuple
 
@@ -18,6 +20,12 @@ _NOT_MIP = ("ipopt", "gams")
 
 # HiGHS drops a whole batch of constraints if one coefficient reaches 1e15.
 _LARGEST_COEFFICIENT = 1e12
+
+# Pyomo redirects the process's output during a solve, which two threads cannot do at once.
+_ONE_AT_A_TIME = threading.Lock()
+
+# It warns, on standard output, about a solve that Ctrl-C cancelled.
+logging.getLogger("pyomo.contrib.solver.solvers.highs").setLevel(logging.ERROR)
 
 Status = Literal["solved", "infeasible", "stopped", "error"]
 _STATUSES: dict[Any, Status] = {
@@ -80,13 +88,19 @@ class Solver:
         return self.name != "highs"
 
     def solve(
-        self, model: ConcreteModel, clock: Clock, *, gap: float = 0.0, warm_start: bool = False
+        self,
+        model: ConcreteModel,
+        clock: Clock,
+        *,
+        gap: float = 0.0,
+        absolute_gap: float = 0.0,
+        warm_start: bool = False,
     ) -> Outcome:
-        """Solve to a relative `gap`. Options persist in the solver, so all are set every time."""
+        """Solve to either gap. Options persist in the solver, so all are set every time."""
         if clock.stopped:
             return Outcome("stopped")
         try:
-            with ExitStack() as stack:
+            with _ONE_AT_A_TIME, ExitStack() as stack:
                 if self.name == "highs":
                     self._cancel_on_interrupt(model, clock, stack)
                 results = self._solver.solve(
@@ -95,7 +109,7 @@ class Solver:
                     raise_exception_on_nonoptimal_result=False,
                     time_limit=min(clock.remaining, 1e9),
                     rel_gap=gap,
-                    abs_gap=0.0,
+                    abs_gap=absolute_gap,
                     **self._options(warm_start),
                 )
             loaded = results.solution_status in (SolutionStatus.optimal, SolutionStatus.feasible)
@@ -110,7 +124,9 @@ class Solver:
         if status == "error" or (status == "solved" and not loaded):
             return self._failed(f"it ended with {condition.name}", clock, loaded)
         bound = results.objective_bound
-        return Outcome(status, loaded, bound if bound is not None and math.isfinite(bound) else None)
+        return Outcome(
+            status, loaded, bound if bound is not None and math.isfinite(bound) else None
+        )
 
     def _options(self, warm_start: bool) -> dict[str, Any]:
         options: dict[str, Any] = {"threads": 1}
@@ -125,7 +141,7 @@ class Solver:
             self._model = model
 
         def poll(event: Any) -> None:
-            event.interrupt(clock.stopped)
+            event.interrupt(clock.interrupted)
 
         highs = self._solver._solver_model
         for callback in (highs.cbMipInterrupt, highs.cbSimplexInterrupt):

@@ -7,49 +7,51 @@ import numpy as np
 from bilevel_exact import tolerances
 from bilevel_exact.arrays import Floats, Ints
 from bilevel_exact.exact.lattice.listing import NODE_SECONDS, Listing, Rules, building_seconds
-from bilevel_exact.exact.reduction import Basis, kernel_first
+from bilevel_exact.exact.reduction import MAX_PATTERNS, Basis, kernel_first
 from bilevel_exact.exact.search import Search
-from bilevel_exact.exact.space import Space
+from bilevel_exact.problem.space import Space
 
-MAX_PATTERNS = 160  # beyond this the basis alone would take longer than any proof could repay
 _NEIGHBOURHOOD = 44
 
 
 class LatticeEngine:
     resolution = tolerances.RESOLUTION
     first_effort = 0.02
+    warm_effort = 0.003
 
     def __init__(self, search: Search, rules: Rules | None = None) -> None:
         self.search, self.rules = search, rules or Rules()
         self.patterns = search.instance.patterns
         self.space = Space.of(search.instance, self.patterns)
         self._basis: Basis | None = None
+        self._spent = 0.0
 
-    def solve(self, steps: Floats, shrink: float, effort: float, hunt: bool) -> None:
-        size = len(self.space)
-        if size > MAX_PATTERNS or effort < building_seconds(size):
-            if hunt and size > MAX_PATTERNS:
-                self._hunt_nearby(steps, shrink, effort)
-            return
+    def solve(self, steps: Floats, shrink: float, effort: float, hunt: bool) -> float:
+        size, self._spent = len(self.space), 0.0
+        if size > _NEIGHBOURHOOD * 2 and hunt:
+            self._hunt_nearby(steps, shrink, effort / (1 if size > MAX_PATTERNS else 4))
+            steps = self.search.remaining(steps, shrink)
+        if size > MAX_PATTERNS or effort < building_seconds(size) or not len(steps):
+            return self._spent
         listings = sorted(self._plan(steps, shrink, effort), key=lambda listing: listing.nodes)
         budget = effort / NODE_SECONDS
-        # Proofs get more than hunts, since their work is never done again.
-        proof_budget = 6 * budget
-        for k, listing in enumerate(listings):
+        # A final proof gets more than a hunt, since its work is never done again.
+        proof_budget = budget * (6 if hunt else 2)
+        for listing in listings:
             if self.search.clock.stopped:
-                return
+                break
             if listing.nodes <= proof_budget:
                 if listing.nodes * NODE_SECONDS > 20 * building_seconds(size):
                     listing.improve(listing.nodes * NODE_SECONDS / 20)
-                if not listing.exhaust(max(2 * proof_budget, 4 * listing.nodes)):
-                    proof_budget = 0
-                proof_budget -= listing.nodes / 2
+                listing.exhaust(max(2 * proof_budget, 8 * listing.nodes))
+                proof_budget -= listing.spent / 2
             elif hunt:
-                share = budget / (len(listings) - k)
-                listing.hunt(share)
-                budget -= share
+                listing.hunt(budget / len(listings))
+            self._spent += listing.spent * NODE_SECONDS
+        return self._spent
 
     def _listing(self, steps: Floats, shrink: float, basis: Basis) -> Listing:
+        self._spent += building_seconds(len(self.space))
         allocation = self.patterns.allocation
         return Listing(self.search, self.space, allocation, basis, steps, shrink, self.rules)
 

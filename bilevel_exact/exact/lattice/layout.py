@@ -12,8 +12,8 @@ from bilevel_exact import tolerances
 from bilevel_exact.arrays import Floats, Ints
 from bilevel_exact.exact.ellipsoid import Ellipsoid
 from bilevel_exact.exact.reduction import Basis
-from bilevel_exact.exact.space import Space
 from bilevel_exact.fronts.archive import Witnesses
+from bilevel_exact.problem.space import Space
 
 LEVEL, CHANGED, NODES = range(3)  # a walk's counters
 PHASE, NEXT_TASK, FOUND, TIGHTEST, KERNEL_START = range(5)  # a lane's
@@ -100,7 +100,9 @@ def build_tree(ellipsoid: Ellipsoid, basis: Basis, rest: float, symmetric: bool)
     radius = np.sqrt(max(1.0, ellipsoid.bounds @ ellipsoid.bounds + rest))
     # How large each coordinate can be inside the ellipsoid, and so how far rounding can move v.
     inverse = np.linalg.inv(r[:size, :size])
-    reach = np.append(np.abs(inverse @ r[:size, size]) + radius * np.linalg.norm(inverse, axis=1), 1)
+    reach = np.append(
+        np.abs(inverse @ r[:size, size]) + radius * np.linalg.norm(inverse, axis=1), 1
+    )
     sizes = np.linalg.norm(np.abs(rows) @ np.abs(columns), axis=0)
     error = (len(rows) + 2 * size) * tolerances.EPSILON * (reach @ sizes)
     margin = tolerances.RADIUS_MARGIN + 3 * error * (radius + error)

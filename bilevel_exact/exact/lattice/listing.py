@@ -12,9 +12,10 @@ from bilevel_exact.exact.lattice.kernels import LEAF_NODES, expand, explore
 from bilevel_exact.exact.lattice.layout import FOUND, NODES, UNLIMITED, Lane, Tree
 from bilevel_exact.exact.reduction import Basis, reduce
 from bilevel_exact.exact.search import Search
-from bilevel_exact.exact.space import Space
+from bilevel_exact.problem.space import Space
 
 NODE_SECONDS = 2.5e-8
+_OFFER_NODES = 8_000  # what a true evaluation costs
 _SLICE = 400_000  # nodes for each lane between looks at the clock and at the archive
 
 
@@ -45,7 +46,7 @@ class Listing:
         self.search, self.space, self.allocation = search, space, allocation
         self.steps, self.shrink, self.rules = steps, shrink, rules
         self.ellipsoid = enclose(space, search.archive.witnesses, steps, basis.kernel)
-        self.basis, self.nodes = basis, np.inf
+        self.basis, self.nodes, self.spent = basis, np.inf, 0
         self.improve(building_seconds(len(space)) / 4)
 
     def improve(self, seconds: float) -> None:
@@ -102,7 +103,7 @@ class Listing:
             (layout.new_lane(upper, lower, leaves), np.ascontiguousarray(tasks[k::count]))
             for k in range(min(count, len(tasks)))
         ]
-        spent, changed, turn = 0, True, 2_000
+        changed, turn = True, 2_000
 
         def advance(work: tuple[Lane, Floats]) -> bool:
             return explore(upper, lower, leaves, *work, top, turn)
@@ -115,16 +116,19 @@ class Listing:
                 layout.set_radii(self.tree, self.ellipsoid.rest(steps), upper_profile)
                 w, floors = archive.witnesses
                 leaves = leaves._replace(steps=steps, witnesses=w, floors=floors)
-            if spent >= budget or search.clock.stopped:
+            if self.spent >= budget or search.clock.stopped:
                 return False
-            turn = int(min(4 * turn, _SLICE * 8 / max(8, len(lanes)), (budget - spent) / len(lanes)) + 1)
-            spent -= sum(_nodes(lane) for lane, _ in lanes)
+            turn = int(
+                min(4 * turn, _SLICE * 8 / max(8, len(lanes)), (budget - self.spent) / len(lanes))
+                + 1
+            )
+            self.spent -= sum(_nodes(lane) for lane, _ in lanes)
             finished = search.run_all(advance, lanes)
-            spent += sum(_nodes(lane) for lane, _ in lanes)
+            self.spent += sum(_nodes(lane) for lane, _ in lanes)
             offers = self._collect([lane for lane, _ in lanes])
             if offers is None:
                 return False
-            spent, changed = spent + 5_000 * offers, offers > 0
+            self.spent, changed = self.spent + _OFFER_NODES * offers, offers > 0
             lanes = [work for work, done in zip(lanes, finished, strict=True) if not done]
             search.tick()
         return True
@@ -132,7 +136,9 @@ class Listing:
     def _collect(self, lanes: list[Lane]) -> int | None:
         """Offer the lanes' designs to the archive. None if the clock cut that short."""
         found = [
-            (*lane.values[k], lane.designs[k]) for lane in lanes for k in range(lane.counters[FOUND])
+            (*lane.values[k], lane.designs[k])
+            for lane in lanes
+            for k in range(lane.counters[FOUND])
         ]
         archive, offers = self.search.archive, 0
         for average, worst, d in sorted(found, key=lambda entry: entry[0] * entry[1]):

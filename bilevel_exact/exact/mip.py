@@ -1,0 +1,182 @@
+"""The reference engine: outer approximation with Pyomo. Only "infeasible" closes a step."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bilevel_exact import tolerances
+from bilevel_exact.arrays import Floats, Ints
+from bilevel_exact.clock import Clock
+from bilevel_exact.errors import SolverError
+from bilevel_exact.exact.ellipsoid import enclose
+from bilevel_exact.exact.reduction import MAX_PATTERNS, Basis, kernel_first, reduce
+from bilevel_exact.exact.search import Failure, Search
+from bilevel_exact.formulations.designs import UserConstraint, building_seconds
+from bilevel_exact.formulations.solver import Solver
+from bilevel_exact.formulations.subproblem import Cut, Subproblem
+from bilevel_exact.fronts import staircase
+from bilevel_exact.problem.patterns import single_subjects
+from bilevel_exact.problem.space import Space
+
+_FIRST_WITNESSES = 3
+_REUSED_CUTS = 40
+# The solver may stop this far from the scaled optimum: every design found is put to use.
+_LOOSE_GAP = 0.3
+
+
+class MipEngine:
+    """With `by_subject`, or a user's constraint, subjects are not merged and arms not mirrored."""
+
+    resolution = tolerances.MIP_RESOLUTION
+    first_effort = 30.0
+
+    def __init__(
+        self,
+        search: Search,
+        solver: str,
+        constraint: UserConstraint | None = None,
+        by_subject: bool = False,
+    ) -> None:
+        instance = search.instance
+        self.search, self.solver, self.constraint = search, Solver(solver), constraint
+        self.by_subject = by_subject or constraint is not None
+        self.patterns = (
+            single_subjects(instance.constraints) if self.by_subject else instance.patterns
+        )
+        space = Space.of(instance, self.patterns)
+        self.space = replace(space, symmetric=space.symmetric and not self.by_subject)
+        self.warm_effort = min(2.0, 2e-4 * instance.n**2)
+        self._basis: Basis | None = None
+        self._cuts: list[Cut] = []
+        self._seen: set[bytes] = set()  # the designs that the present model has returned
+        self._subproblem: Subproblem | None = None
+
+    def solve(self, steps: Floats, shrink: float, effort: float, hunt: bool) -> float:
+        """Each step gets `effort` seconds; without `hunt`, all of them share it."""
+        search, start = self.search, self.search.clock.elapsed
+        overall = search.clock if hunt else search.clock.within(effort)
+        for step in steps:
+            clock = overall.within(effort)
+            while not (search.stopped or clock.stopped):
+                parts = search.remaining(step[None], shrink)
+                if not len(parts):
+                    break
+                try:
+                    self._iterate(parts[0], clock)
+                except SolverError as error:
+                    search.failure = Failure("solver_error", str(error))
+                search.tick()
+        return search.clock.elapsed - start
+
+    def subproblem(self, step: Floats) -> Subproblem:
+        """The model for a step: the last one with new bounds if that suits, else a new one."""
+        if self._subproblem and self._subproblem.suits(step):
+            self._subproblem.move_to(step)
+            return self._subproblem
+        space, witnesses, clock = self.space, self.search.archive.witnesses, self.search.clock
+        vectors, parity, tightest = None, space.counts % 2, np.arange(len(witnesses.w))
+        if len(space) <= MAX_PATTERNS:
+            basis = self._basis or kernel_first(space, clock)
+            ellipsoid = enclose(space, witnesses, step[None], basis.kernel)
+            self._basis = basis = reduce(basis, ellipsoid.rows, 0.05, clock)
+            vectors, parity, tightest = (
+                basis.vectors,
+                basis.parity,
+                np.argsort(-ellipsoid.weights[1:]),
+            )
+        problem = Subproblem(space, vectors, parity, self.search.instance.floor, step)
+        if np.isfinite(step[1]) or self.by_subject:
+            for k in tightest[:_FIRST_WITNESSES]:
+                problem.add_witness(witnesses.w[k])
+        for cut in self._cuts[-_REUSED_CUTS:]:
+            problem.add_cut(cut)
+        if self.by_subject:
+            problem.add_subjects(self.patterns, self.constraint)
+        self._subproblem = problem
+        self._seen.clear()
+        return problem
+
+    def _iterate(self, step: Floats, clock: Clock) -> None:
+        """One solve, which closes the step, improves the archive or tightens the model."""
+        search = self.search
+        if building_seconds(self.space) > search.clock.remaining:
+            search.failure = Failure("time_limit", "too little time was left to build a model")
+            return
+        problem = self.subproblem(step)
+        outcome = self.solver.solve(problem.model, clock, absolute_gap=_LOOSE_GAP)
+        if outcome.status == "infeasible":
+            search.proof.close(step[None])
+        elif outcome.status == "error":
+            raise SolverError(outcome.message)
+        elif outcome.status == "stopped" and clock.remaining > 0.1 and not clock.interrupted:
+            search.failure = Failure("time_limit", "the solver stopped at a limit of its own")
+        if outcome.loaded:
+            self._examine(problem, problem.solution(), step)
+
+    def _examine(self, problem: Subproblem, d: Ints, step: Floats) -> None:
+        x = self.patterns.allocation(d)
+        if (np.abs(d) > self.space.counts).any() or self.search.instance.constraints.violation(x):
+            raise SolverError(f"solver {self.solver.name} returned a design that is not allowed")
+        point = self.search.archive.offer(x)
+        if d.tobytes() in self._seen:
+            # Its tolerances let the solver past the cuts. The design is matched or singular,
+            # and so in no later step either.
+            problem.exclude(d)
+            return
+        self._seen.add(d.tobytes())
+        if point is None:
+            self._require_regular(problem, d)
+        elif staircase.inside(np.array([[point.I, point.G]]), step[None])[0]:
+            step = np.minimum(step, [point.I, point.G])
+        problem.tighten_at(d)
+        shares, directions = np.linalg.eigh(self.space.difference(d))
+        forms = {"I": (np.diag(self.space.moments), step.min())}
+        if np.isfinite(step[1]):
+            w = self._worst_subject(shares, directions)
+            problem.add_witness(w)
+            forms["G"] = (np.outer(w, w), step[1])
+        for criterion, (form, limit) in forms.items():
+            if cut := self._cut(criterion, form, limit, shares, directions):
+                self._cuts.append(cut)
+                problem.add_cut(cut)
+
+    def _worst_subject(self, shares: Floats, directions: Floats) -> Floats:
+        instance = self.search.instance
+        covariance = (directions / np.maximum(1 - shares**2, 1e-6)) @ directions.T
+        z = instance.region.worst_case(instance.whitening.in_terms(covariance)).z
+        return np.asarray(instance.terms.expand(z[None])[0] @ instance.whitening.transform)
+
+    def _cut(
+        self, criterion: str, form: Floats, limit: float, shares: Floats, directions: Floats
+    ) -> Cut | None:
+        """The tangent of tr(form·Σ), which is convex in E, where it meets `limit` on the way to E.
+
+        `shares` and `directions` are E's eigenvalues and vectors. None if E is within the limit.
+        """
+        form = directions.T @ form @ directions
+
+        def value(e: Floats) -> float:
+            return float(form.diagonal() @ (1 / (1 - e**2)))
+
+        low, high = 0.0, min(1.0, (1 - 1e-4) / max(np.abs(shares).max(), 1e-300))
+        if value(high * shares) < limit:
+            return None
+        for _ in range(30):
+            middle = (low + high) / 2
+            low, high = (middle, high) if value(middle * shares) < limit else (low, middle)
+        e = high * shares
+        slope = form * (1 / np.outer(1 - e, 1 - e) - 1 / np.outer(1 + e, 1 + e)) / 2
+        rows, offset = self.space.rows @ directions, directions.T @ self.space.offset @ directions
+        constant = value(e) - slope.diagonal() @ e + (slope * offset).sum()
+        return Cut(criterion, ((rows @ slope) * rows).sum(axis=1), float(constant))
+
+    def _require_regular(self, problem: Subproblem, d: Ints) -> None:
+        """An arm that misses a direction needs one of the subjects who have a part in it."""
+        rows, space, pinned = self.search.instance.whitening.rows, self.space, self.patterns.pinned
+        directions = np.linalg.eigh(space.difference(d))[1]
+        for arm, direction in ((1, directions[:, 0]), (-1, directions[:, -1])):
+            parts = space.counts * (space.rows @ direction) ** 2
+            helpful = parts > tolerances.SINGULAR / (4 * len(space))
+            if ((rows[pinned == arm] @ direction) ** 2).sum() < tolerances.SINGULAR / 4:
+                joined = problem.linear(np.append(arm * helpful, space.counts @ helpful) / 2)
+                problem.model.cuts.add(joined >= 1)

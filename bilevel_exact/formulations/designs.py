@@ -1,0 +1,100 @@
+"""What every model of a design starts from: integer variables, and the instance's constraints."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from bilevel_exact.arrays import Floats, Ints
+from bilevel_exact.formulations.solver import linear
+from bilevel_exact.problem.patterns import Patterns
+from bilevel_exact.problem.space import Space
+
+UserConstraint = Callable[[pyo.ConcreteModel], Any]
+
+
+def building_seconds(space: Space) -> float:
+    """About what a model costs before its solver starts. That time cannot be cut short."""
+    p = len(space.moments)
+    return 4e-6 * (len(space) + 30) * p * (p + 8)
+
+
+class DesignModel:
+    """The variables are integers k, with d = (2k + parity) @ vectors for a basis of the lattice.
+
+    Rows, here and in subclasses, act on (d, 1).
+    """
+
+    def __init__(
+        self, space: Space, vectors: Ints | None = None, parity: Ints | None = None
+    ) -> None:
+        self.space, self.vectors = space, vectors  # None is the identity
+        self.parity = space.counts % 2 if parity is None else parity
+        self.model = model = pyo.ConcreteModel("design")
+        model.allowed, model.cuts = pyo.ConstraintList(), pyo.ConstraintList()
+        reach = space.counts
+        if vectors is not None:
+            reach = np.ceil(np.abs(np.linalg.inv(vectors)).T @ space.counts).astype(np.int64) + 2
+        low, high = -((reach + self.parity) // 2), (reach - self.parity) // 2
+        if space.symmetric:  # of d and -d, one has any given coordinate at 0 or more
+            low[np.flatnonzero(self.parity)[-1] if self.parity.any() else 0] = 0
+        bounds = dict(enumerate(zip(low.tolist(), high.tolist(), strict=True)))
+        model.k = pyo.Var(range(len(space)), domain=pyo.Integers, bounds=bounds)
+        for t, count in enumerate(space.counts.tolist() if vectors is not None else []):
+            model.allowed.add((-count, self.entry(t), count))
+        for row, least, most in zip(
+            space.sums, space.low.tolist(), space.high.tolist(), strict=True
+        ):
+            model.allowed.add((least, self.linear(np.append(row, 0.0)), most))
+
+    def in_k(self, rows: Floats) -> Floats:
+        """The same rows on (k, 1)."""
+        on_basis = (
+            rows[..., :-1].copy() if self.vectors is None else rows[..., :-1] @ self.vectors.T
+        )
+        on_basis[np.abs(on_basis) < 1e-13 * np.abs(rows).max()] = 0  # along the kernel: rounding
+        constant = on_basis @ self.parity + rows[..., -1]
+        return np.concatenate([2 * on_basis, constant[..., None]], axis=-1)
+
+    def linear(self, row: Floats) -> Any:
+        row = self.in_k(row)
+        return linear(row[:-1], self.model.k, row[-1])
+
+    def entry(self, t: int) -> Any:
+        """d[t]."""
+        return self.linear(np.eye(1, len(self.space) + 1, t)[0])
+
+    def coordinates(self, d: Ints) -> Floats:
+        """(k, 1) at a design."""
+        on_basis = d if self.vectors is None else np.linalg.solve(self.vectors.T, d)
+        return np.append(np.rint((on_basis - self.parity) / 2), 1)
+
+    def solution(self) -> Ints:
+        k = [round(variable.value or 0) for variable in self.model.k.values()]
+        on_basis = 2 * np.array(k, dtype=np.int64) + self.parity
+        return np.asarray(on_basis if self.vectors is None else on_basis @ self.vectors)
+
+    def exclude(self, d: Ints) -> None:
+        """Cut off this one design: some pattern has to move up or down."""
+        block = pyo.Block(concrete=True)
+        self.model.add_component(f"other{len(self.model.cuts)}", block)
+        counts = self.space.counts.tolist()
+        moves = [(t, sign) for t in range(len(d)) for sign in (-1, 1) if sign * d[t] < counts[t]]
+        block.moved = pyo.Var(moves, domain=pyo.Binary)
+        for t, sign in moves:
+            distance = int(sign * d[t]) + 2 + counts[t]
+            self.model.cuts.add(sign * self.entry(t) >= distance * block.moved[t, sign] - counts[t])
+        self.model.cuts.add(pyo.quicksum(block.moved.values()) >= 1)
+
+    def add_subjects(self, patterns: Patterns, constraint: UserConstraint | None) -> None:
+        """Give the model `x[i]`, subject i's arm, and the user's constraint. No merged patterns."""
+        model = self.model
+        model.x = pyo.Var(range(len(patterns.pinned)), bounds=(-1, 1))
+        for i, (t, arm) in enumerate(zip(patterns.pattern, patterns.pinned.tolist(), strict=True)):
+            model.allowed.add(model.x[i] == (arm or self.entry(t)))
+        added = constraint(model) if constraint else None
+        if added is not None:
+            model.user = pyo.ConstraintList()
+            for expression in added if isinstance(added, list) else [added]:
+                model.user.add(expression)

@@ -1,0 +1,124 @@
+"""A step of the sweep as a MILP: minimise G subject to I < ε. See models/epsilon_constraint.py.
+
+The model is an outer approximation. It holds every design of the step, so its infeasibility is
+a proof, while its solutions have to be evaluated and, if they fail, cut off.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyomo.environ as pyo
+
+from bilevel_exact import tolerances
+from bilevel_exact.arrays import Floats, Ints
+from bilevel_exact.formulations.designs import DesignModel
+from bilevel_exact.formulations.solver import linear
+from bilevel_exact.formulations.squares import add_squares, add_tangents
+from bilevel_exact.problem.space import Space, slack
+
+# A model serves other steps while their slacks are within this factor of those that scale it.
+_RESCALE = 1.5
+# A row's coefficients are kept below this, so that integrality tolerances cannot hide a violation.
+_STEEPEST = 1e4
+
+
+class Cut(NamedTuple):
+    """A tangent plane of I, or of one subject's variance: constant + gradient @ d is below it."""
+
+    criterion: str
+    gradient: Floats
+    constant: float
+
+
+class _Bound(NamedTuple):
+    criterion: str
+    floor: float
+    scale: float
+    rows: Floats
+    block: Any
+
+
+class Subproblem(DesignModel):
+    """`I` and `G` are the criteria's excesses over their floors, scaled so that the first step's
+    limits are at most 1. Moving to another step changes only variables' bounds.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        vectors: Ints | None,
+        parity: Ints,
+        floor: tuple[float, float],
+        step: Floats,
+    ) -> None:
+        super().__init__(space, vectors, parity)
+        self._floor = dict(zip("IG", floor, strict=True))
+        self._scale = self._scales(step)
+        self._bounds: list[_Bound] = []
+        self._witnesses: list[Floats] = []
+        model = self.model
+        model.I, model.G = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, None))
+        model.objective = pyo.Objective(expr=model.G if np.isfinite(step[1]) else model.I)
+        self.step = step
+        self._add_bound("I", floor[0], space.form_rows(np.diag(space.moments)))
+
+    def _scales(self, step: Floats) -> dict[str, float]:
+        return {
+            name: float(np.clip(limit - floor, tolerances.RESOLUTION * floor, floor))
+            for (name, floor), limit in zip(self._floor.items(), (step.min(), step[1]), strict=True)
+        }
+
+    def _limit(self, criterion: str) -> float:
+        return float(self.step.min() if criterion == "I" else self.step[1])
+
+    def suits(self, step: Floats) -> bool:
+        ratios = np.array([self._scales(step)[name] / self._scale[name] for name in "IG"])
+        same_ends = (np.isfinite(step) == np.isfinite(self.step))[1]
+        return bool(same_ends and np.abs(np.log(ratios)).max() <= np.log(_RESCALE))
+
+    def move_to(self, step: Floats) -> None:
+        self.step = step
+        for name, floor in self._floor.items():
+            excess = (self._limit(name) - floor) / self._scale[name] + tolerances.MIP_MARGIN
+            self.model.component(name).setub(max(excess, 0) if np.isfinite(excess) else None)
+        for name, floor, scale, _, block in self._bounds:
+            room = max(float(slack(floor, self._limit(name))) / scale, 0) + tolerances.MIP_MARGIN
+            block.total.setub(room)
+            for y in block.y.values():
+                y.bounds = (-(room**0.5), room**0.5)
+
+    def _add_bound(self, criterion: str, floor: float, rows: Floats) -> None:
+        """floor + |rows @ (d, 1)|² is at most the criterion, in the separable form."""
+        scale = max(float(slack(floor, self._limit(criterion))), tolerances.RESOLUTION * floor)
+        rows = self.in_k(rows) / np.sqrt(scale)
+        block = add_squares(self.model, f"bound{len(self._bounds)}", rows, self.model.k)
+        unit = self._scale[criterion]
+        excess = linear(
+            np.array([scale / unit]), [block.total], (floor - self._floor[criterion]) / unit
+        )
+        block.criterion = pyo.Constraint(expr=excess <= self.model.component(criterion))
+        self._bounds.append(_Bound(criterion, floor, scale, rows, block))
+        self.move_to(self.step)
+
+    def add_witness(self, w: Floats) -> None:
+        """Bound G by the variance of one more subject of the region."""
+        if not any(
+            np.allclose(w, known, rtol=0, atol=1e-2 * np.abs(w).max()) for known in self._witnesses
+        ):
+            self._witnesses.append(w)
+            self._add_bound("G", float(w @ w), self.space.witness_rows(w))
+
+    def add_cut(self, cut: Cut) -> None:
+        unit = self._scale[cut.criterion]
+        row = np.append(cut.gradient, cut.constant - self._floor[cut.criterion]) / unit
+        damping = min(1.0, _STEEPEST / max(np.abs(self.in_k(row)[:-1]).max(), 1.0))
+        excess = self.model.component(cut.criterion)
+        self.model.cuts.add(self.linear(damping * row) <= damping * excess + tolerances.MIP_MARGIN)
+
+    def tighten_at(self, d: Ints) -> None:
+        """Make the quadratic bounds that d breaks exact there."""
+        k = self.coordinates(d)
+        for *_, rows, block in self._bounds:
+            y = rows @ k
+            if y @ y > block.total.ub:
+                add_tangents(block, y)
