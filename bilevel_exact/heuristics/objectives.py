@@ -1,0 +1,165 @@
+"""What each mathematical-program baseline minimises, in NumPy and as a Pyomo model.
+
+Each objective is a function of a signed sum of features, y = Σ x_i f_i.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from bilevel_exact.arrays import Floats, Ints
+from bilevel_exact.formulations.designs import DesignModel
+from bilevel_exact.formulations.surrogates import Form, LargestForm, MomentDifferences
+from bilevel_exact.fronts.archive import Witnesses
+from bilevel_exact.problem.instance import Instance
+from bilevel_exact.problem.space import Space
+
+_RHO = 0.5  # Bertsimas et al.'s weight on second moments
+_FIRST_SUBJECTS = 3
+
+
+class Objective(ABC):
+    floor = 0.0
+    negligible = 1e-12  # a value this close to the floor is optimal
+
+    def __init__(self, instance: Instance) -> None:
+        self.instance, self.u = instance, instance.whitening.rows
+        self.space = Space.of(instance, instance.patterns)
+
+    @abstractmethod
+    def features(self, subjects: Ints) -> Floats:
+        """A row for each subject."""
+
+    @abstractmethod
+    def model(self, cutoff: float, quadratic: bool) -> DesignModel:
+        """A relaxation that holds every design with a value below `cutoff`."""
+
+    def values(self, sums: Floats) -> Floats:
+        """For each row of sums of features; at most the true value."""
+        return (sums**2).sum(axis=1)
+
+    def value(self, x: Ints) -> float:
+        return float(self.values(self.sums(x)[None])[0])
+
+    def refine(self, model: DesignModel, x: Ints) -> None:
+        """Tighten the model at a design that it wrongly let through."""
+        if isinstance(model, LargestForm):
+            model.tighten_at(self.instance.patterns.merge(x))
+
+    def sums(self, x: Ints) -> Floats:
+        blocks = np.array_split(np.arange(len(x)), len(x) // 256 + 1)
+        return np.sum([x[block] @ self.features(block) for block in blocks], axis=0)
+
+    def rows(self) -> Floats:
+        """The sums of features as rows on (d, 1)."""
+        patterns = self.instance.patterns
+        return np.vstack([self.features(patterns.first), self.sums(patterns.pinned)]).T
+
+
+class Bhat(Objective):
+    """x'Px = |Σ x_i u_i|²."""
+
+    def features(self, subjects: Ints) -> Floats:
+        return self.u[subjects]
+
+    def model(self, cutoff: float, quadratic: bool) -> DesignModel:
+        return LargestForm(self.space, [(0.0, self.rows())], 0.0, cutoff, quadratic)
+
+
+class ZhangHeuristic(Bhat):
+    """x'(P∘P)x = tr(E²)."""
+
+    def features(self, subjects: Ints) -> Floats:
+        i, j = np.triu_indices(self.instance.p)
+        u = self.u[subjects]
+        return u[:, i] * u[:, j] * np.where(i == j, 1, np.sqrt(2))
+
+
+class ZhangExact(Objective):
+    """The largest v₀(z) + |Ew|² over the region, by cutting planes on z."""
+
+    def __init__(self, instance: Instance) -> None:
+        super().__init__(instance)
+        self.floor = instance.floor[1]
+        self._likely = Witnesses.first(instance).w[:64]
+        own = np.unique(self.u, axis=0)
+        self._planes = list(own[np.argsort(-(own**2).sum(axis=1))[:_FIRST_SUBJECTS]])
+
+    def features(self, subjects: Ints) -> Floats:
+        u = self.u[subjects]
+        return (u[:, :, None] * u[:, None]).reshape(len(u), -1)
+
+    def values(self, sums: Floats) -> Floats:
+        p, w = self.instance.p, self._likely
+        images = (sums.reshape(-1, p) @ w.T).reshape(len(sums), p, len(w))
+        return np.asarray(((images**2).sum(axis=1) + (w**2).sum(axis=1)).max(axis=1))
+
+    def _worst(self, x: Ints) -> tuple[Floats, float]:
+        instance = self.instance
+        difference = (self.u.T * x) @ self.u
+        surrogate = instance.whitening.in_terms(np.eye(instance.p) + difference @ difference)
+        z, value, _ = instance.region.worst_case(surrogate)
+        return instance.terms.expand(z[None])[0] @ instance.whitening.transform, value
+
+    def _add_plane(self, w: Floats) -> bool:
+        new = not any(np.allclose(w, plane, rtol=1e-9, atol=0) for plane in self._planes)
+        if new:
+            self._planes.append(w)
+            self._likely = np.vstack([self._likely, w])
+        return new
+
+    def _form(self, w: Floats) -> Form:
+        return float(w @ w), self.space.witness_rows(w)
+
+    def value(self, x: Ints) -> float:
+        return self._worst(x)[1]
+
+    def model(self, cutoff: float, quadratic: bool) -> DesignModel:
+        return LargestForm(self.space, map(self._form, self._planes), self.floor, cutoff, quadratic)
+
+    def refine(self, model: DesignModel, x: Ints) -> None:
+        w = self._worst(x)[0]
+        if self._add_plane(w) and isinstance(model, LargestForm):
+            model.add_form(self._form(w))
+        super().refine(model, x)
+
+
+class Bertsimas(Objective):
+    """The arms' differences in means and, weighted by ρ, in second moments, summed in size."""
+
+    negligible = 1e-9
+
+    def __init__(self, instance: Instance) -> None:
+        super().__init__(instance)
+        columns = [
+            values[:, None] == np.arange(1, len(c.levels)) if c.levels else values[:, None]
+            for c, values in zip(instance.subjects.covariates, instance.coded.T, strict=True)
+        ]
+        binary = [2.0 * column if column.dtype == bool else column for column in columns]
+        centred = np.hstack(binary) - np.hstack(binary).mean(axis=0)
+        left, _, right = np.linalg.svd(centred, full_matrices=False)
+        self._white = np.sqrt(instance.n) * left @ right  # by the symmetric inverse square root
+
+    def features(self, subjects: Ints) -> Floats:
+        """Centred, so that their signed sum is a multiple of the difference in means; then 1."""
+        z = self._white[subjects]
+        i, j = np.triu_indices(z.shape[1])
+        second = (z[:, i] * z[:, j] - (i == j)) * np.where(i == j, _RHO, 2 * _RHO)
+        return np.column_stack([z, second, np.ones(len(z))])
+
+    def values(self, sums: Floats) -> Floats:
+        n = self.instance.n
+        return np.abs(sums[:, :-1]).sum(axis=1) * 2 * n / np.maximum(n**2 - sums[:, -1] ** 2, 1)
+
+    def model(self, cutoff: float, quadratic: bool) -> DesignModel:
+        c, rows = self.instance.constraints, self.rows()
+        sizes = range(c.total_low, c.total_high + 1, 2)
+        return MomentDifferences(self.space, rows[:-1], rows[-1], sizes, self.instance.n, cutoff)
+
+
+OBJECTIVES: dict[str, type[Objective]] = {
+    "zhang-heuristic": ZhangHeuristic,
+    "zhang-exact": ZhangExact,
+    "bhat": Bhat,
+    "bertsimas": Bertsimas,
+}
