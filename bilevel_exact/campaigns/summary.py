@@ -1,0 +1,133 @@
+"""A campaign's tables: one tidy row for each job, and G beside its published values."""
+
+from pathlib import Path
+from typing import Any
+
+from bilevel_exact.analysis.comparison import score_run
+from bilevel_exact.analysis.scores import MEASURES
+from bilevel_exact.campaigns.running import Outcome, saved_result
+from bilevel_exact.campaigns.suites import Job, Suite
+from bilevel_exact.errors import BilevelError, FalseClaimError
+from bilevel_exact.files.writing import as_csv, as_markdown, refuse_existing, write_file
+
+COLUMNS = (
+    *("instance", "label", "method", "seed", "n", "p", "status", "program", "points"),
+    *("least_I", "least_G", "lower_bound_I", "lower_bound_G", "gap", "seconds", "time_limit"),
+    *MEASURES,
+    *("folder", "error"),
+)
+
+
+def check_folder(out: Path, overwrite: bool) -> None:
+    """A campaign rewrites its own tables, but no other files of those names."""
+    summary = out / "summary.csv"
+    if not (summary.is_file() and summary.read_bytes().startswith(b"instance,label,method,seed,")):
+        refuse_existing([summary, out / "table.md"], overwrite)
+
+
+def summarise(suite: Suite, outcomes: list[Outcome], out: Path) -> list[dict[str, Any]]:
+    """Write the tables. Jobs outside this run's subset keep their rows if they have results."""
+    known = {outcome.job: outcome for outcome in outcomes}
+    everything = [known.get(job) or _earlier(job, out) for job in suite.jobs]
+    listed = [outcome for outcome in everything if outcome.job in known or outcome.result]
+    fronts: dict[str, Outcome] = {}
+    for outcome in sorted(listed, key=lambda o: -((o.result and o.result.gap) or 0)):
+        result = outcome.result
+        if (
+            outcome.job.method == "solve"
+            and result
+            and result.front
+            and result.settings["criterion"] == "both"
+        ):
+            fronts[_problem(outcome.job)] = outcome
+    rows = [_row(outcome, fronts.get(_problem(outcome.job))) for outcome in listed]
+    write_file(
+        out / "summary.csv", as_csv([COLUMNS, *([row[name] for name in COLUMNS] for row in rows)])
+    )
+    if suite.published:
+        write_file(out / "table.md", _beside_published(suite, rows))
+    return rows
+
+
+def _problem(job: Job) -> str:
+    return repr((job.source, sorted(job.problem.items())))
+
+
+def _earlier(job: Job, out: Path) -> Outcome:
+    try:
+        saved = saved_result(job, job.instance(), out) if (out / job.folder).exists() else None
+    except BilevelError:
+        saved = None
+    return Outcome(job, "skipped", saved)
+
+
+def _row(outcome: Outcome, reference: Outcome | None) -> dict[str, Any]:
+    job, result = outcome.job, outcome.result
+    row: dict[str, Any] = dict.fromkeys(COLUMNS)
+    row |= {"instance": job.source, "label": job.label, "method": job.method, "seed": job.seed}
+    if result:
+        row |= {
+            "n": result.instance.n,
+            "p": result.instance.p,
+            "status": result.status,
+            "program": result.program,
+            "points": len(result.front),
+            "least_I": result.front[0].I if result.front else None,
+            "least_G": result.front[-1].G if result.front else None,
+            "lower_bound_I": result.lower_bound.I,
+            "lower_bound_G": result.lower_bound.G,
+            "gap": result.gap,
+            "seconds": round(result.seconds, 2),
+            "time_limit": result.settings["time_limit"],
+            "folder": job.folder.as_posix(),
+        }
+        if reference and reference.result and job.method != "solve":
+            try:
+                scored = score_run(reference.result, job.method, result)
+                row |= {name: scored[name] for name in MEASURES}
+            except FalseClaimError as error:
+                outcome.state, outcome.error = "failed", str(error)
+    if outcome.state in ("failed", "waiting"):
+        row |= {
+            "status": "failed" if outcome.state == "failed" else "not_run",
+            "error": outcome.error,
+        }
+    return row
+
+
+def _beside_published(suite: Suite, rows: list[dict[str, Any]]) -> str:
+    """The least G of each method on each instance, over its seeds."""
+    figures = {name: entry for name, entry in suite.published.items() if isinstance(entry, dict)}
+    methods = list(dict.fromkeys(method for entry in figures.values() for method in entry))
+    table: list[list[Any]] = [
+        [
+            "instance",
+            *(f"{m}, {whose}" for m in methods for whose in ("published", "ours")),
+            "our best G",
+            "lower bound",
+            "gap",
+        ]
+    ]
+    found = [row for row in rows if row["least_G"] is not None]
+    for name in dict.fromkeys(row["instance"] for row in found):
+        runs = sorted(
+            (row for row in found if row["instance"] == name), key=lambda row: row["least_G"]
+        )
+        cells = [name]
+        for method in methods:
+            published = figures.get(name, {}).get(method)
+            ours = next((row for row in runs if row["method"] == method), None)
+            cells.append(f"{published:.4f}" if isinstance(published, float) else published)
+            cells.append(ours and f"{ours['least_G']:.5f}" + "†" * (ours["program"] == "cut_short"))
+        best, bound = runs[0]["least_G"], max(row["lower_bound_G"] for row in runs)
+        table.append(
+            [*cells, f"{best:.9f}", f"{bound // 1e-9 * 1e-9:.9f}", f"{best / bound - 1:.1e}"]
+        )
+    limits = dict.fromkeys(
+        f"{row['method']} {row['time_limit']:g} s" for row in found if row["time_limit"] is not None
+    )
+    return (
+        f"# {suite.title}\n\nThe least G of each method. {suite.published.get('credit', '')}\n\n"
+        f"Time limits of our runs: {', '.join(limits) or 'none'}. † marks a run that its limit cut "
+        f"short. The lower bound is proven.\n\n{as_markdown(table)}"
+    )

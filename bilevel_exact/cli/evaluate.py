@@ -1,0 +1,53 @@
+"""bilevel-exact evaluate"""
+
+from typing import Annotated
+
+import typer
+
+from bilevel_exact.cli import options
+from bilevel_exact.errors import InputError
+
+
+@options.with_instance_flags
+def evaluate(
+    flags: options.InstanceFlags,
+    source: options.Source,
+    designs: Annotated[
+        str | None,
+        typer.Argument(
+            metavar="[DESIGNS]", help="A file of allocations; by default the table's arm column."
+        ),
+    ] = None,
+    json: options.Json = False,
+) -> None:
+    """Give G, I and the worst-case subject of allocations."""
+    from bilevel_exact.cli import output
+    from bilevel_exact.files.designs import own_allocation, read_designs
+    from bilevel_exact.files.results import point_record
+    from bilevel_exact.fronts.points import checked_point
+
+    instance = flags.read(source)
+    named = (
+        [("own", own_allocation(instance))]
+        if designs is None
+        else zip(*read_designs(instance, designs), strict=True)
+    )
+    names, points, records, singular = [], [], [], []
+    for name, x in named:
+        try:
+            point = checked_point(instance, x)
+        except InputError as error:
+            singular.append(f"design {name}: {error}")
+            continue
+        if violation := instance.constraints.violation(x):
+            output.note(f"Note: design {name} is outside the constraints: {violation}")
+        names.append(name)
+        points.append(point)
+        record = {key: value for key, value in point_record(point).items() if key != "proven"}
+        records.append({"name": name, "feasible": violation is None} | record)
+    if points and json:
+        output.show_json({"instance": instance.name, "designs": records})
+    elif points:
+        output.show_table(output.point_rows("design", names, points))
+    if singular or not points:
+        raise InputError("; ".join(singular) or "there is no design to evaluate")

@@ -1,0 +1,52 @@
+"""bilevel-exact generate"""
+
+from typing import Annotated
+
+import typer
+
+from bilevel_exact.cli import options
+from bilevel_exact.errors import InputError, checked_seed
+
+
+def generate(
+    name: Annotated[
+        str | None,
+        typer.Argument(metavar="[NAME]", help="A built-in instance, or table1 for all thirty."),
+    ] = None,
+    n: Annotated[
+        int | None, typer.Option("--n", "-n", metavar="N", help="Subjects in a random instance.")
+    ] = None,
+    continuous: Annotated[int, typer.Option(metavar="N", help="Its continuous covariates.")] = 2,
+    binary: Annotated[int, typer.Option(metavar="N", help="Its binary covariates.")] = 2,
+    seed: options.Seed = None,
+    out: options.OutFile = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Write a random instance, or Table 1's, as a model matrix."""
+    from bilevel_exact.cli import output
+    from bilevel_exact.files.instances import builtin_table
+    from bilevel_exact.files.writing import as_csv
+    from bilevel_exact.problem.builtin import TABLE1_NAMES, random_name
+
+    if (name is None) == (n is None):
+        raise InputError(
+            "give either a name, such as table1:n100-p6-h1, or --n for a random instance"
+        )
+    names = (
+        TABLE1_NAMES
+        if name == "table1"
+        else [name or random_name(n or 0, continuous, binary, checked_seed(seed))]
+    )
+    if len(names) > 1 and (out is None or out.suffix == ".csv"):
+        raise InputError("thirty instances need a folder: give --out DIR")
+    files = {}
+    for instance in names:
+        table = builtin_table(instance)
+        rows = [table.names, *table.rows]
+        if out is None:
+            output.show_csv(rows)
+        else:
+            files[output.target_file(out, ".csv", instance.replace(":", "-") + ".csv")] = as_csv(
+                rows
+            )
+    output.write_all(files, overwrite)

@@ -1,0 +1,46 @@
+"""bilevel-exact report"""
+
+import sys
+
+from bilevel_exact.cli import options
+from bilevel_exact.errors import InputError
+
+
+def report(
+    run: options.Run,
+    designs: options.DesignFiles = None,
+    point: options.PointName = "compromise",
+    baselines: options.Baselines = None,
+    seeds: options.Seeds = 5,
+    seed: options.Seed = None,
+    time_limit: options.BaselineLimit = 20,
+    solver: options.Solver = "highs",
+    out: options.OutFile = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Write one self-contained HTML page about a run."""
+    from bilevel_exact.analysis.comparison import compare_all, named_files
+    from bilevel_exact.analysis.report import report_html
+    from bilevel_exact.cli import output
+    from bilevel_exact.files.results import read_result
+    from bilevel_exact.files.writing import refuse_existing
+
+    result = read_result(run)
+    path = output.target_file(out, ".html", "report.html") if out else None
+    if path is None and sys.stdout.isatty():
+        raise InputError("say where the page should go, as in --out report.html")
+    refuse_existing([path] if path else [], overwrite)
+    scored = compare_all(
+        result,
+        named_files(designs or []),
+        options.joined(baselines),
+        seeds,
+        seed,
+        time_limit,
+        solver,
+    )
+    page = report_html(scored, point)
+    if path:
+        output.write_all({path: page}, overwrite)
+    else:
+        print(page.encode("ascii", "xmlcharrefreplace").decode())
