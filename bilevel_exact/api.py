@@ -94,7 +94,7 @@ def solve_within(
             run_folder.check_resumable(
                 previous, instance, settings.criterion, bool(settings.constraint)
             )
-        watching = [*watchers, run_folder.Checkpoints(Path(out))]
+        watching: list[Callable] = [*watchers, run_folder.Checkpoints(Path(out))]
         return run(
             instance,
             settings,

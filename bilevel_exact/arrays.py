@@ -1,5 +1,7 @@
 """Names for the array types in annotations."""
 
+from typing import cast
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,3 +9,8 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 Exact = NDArray[np.object_]  # Python integers or fractions
+
+
+def triangular_factor(matrix: Floats) -> Floats:
+    """R of the QR factorisation, which NumPy's annotations mistake for a pair."""
+    return cast(Floats, np.linalg.qr(matrix, mode="r"))

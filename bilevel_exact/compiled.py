@@ -18,7 +18,8 @@ from bilevel_exact.clock import Clock
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels allocate nothing, so reference counting, a third of their time, is switched off.
-_OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"nogil": True, "_nrt": False, "error_model": "numpy"}
+_INLINED = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
 
 
 def kernel(function: Function) -> Function:
@@ -32,8 +33,7 @@ def kernel(function: Function) -> Function:
 
 def part(function: Function) -> Function:
     """A function that only kernels call."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
-    return cast(Function, numba.njit(**options, **_OPTIONS)(function))
+    return cast(Function, numba.njit(**_INLINED)(function))
 
 
 def summation(function: Function) -> Function:
@@ -41,9 +41,7 @@ def summation(function: Function) -> Function:
 
     Error bounds on sums hold for every order. Such a function makes no comparison.
     """
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
-    flags = {"reassoc", "contract"}
-    return cast(Function, numba.njit(fastmath=flags, **options, **_OPTIONS)(function))
+    return cast(Function, numba.njit(fastmath={"reassoc", "contract"}, **_INLINED)(function))
 
 
 @cache

@@ -117,7 +117,7 @@ def _close_up(axes: Axes, result: Result, others: Series) -> None:
 
 
 def _wide_view(axes: Axes, result: Result, others: Series) -> None:
-    """In per cent above the floor, on log scales, which keeps a narrow front apart from the rest."""
+    """In per cent above the floor, on log scales, which sets a narrow front apart."""
     floor = np.array(result.instance.floor) * (1 - tolerances.DEFAULT_GAP)
     excess = 100 * (values_of(result.front) / floor - 1)
     axes.plot(*excess.T, "o-", color=BLUE, markersize=4, linewidth=1, drawstyle="steps-post")
@@ -135,15 +135,15 @@ def _wide_view(axes: Axes, result: Result, others: Series) -> None:
 
 def _scatter(axes: Axes, others: Series, origin: Floats, scale: Floats) -> None:
     for k, (name, values) in enumerate(others):
-        style = {"marker": _MARKERS[k % len(_MARKERS)], "color": COLOURS[k % len(COLOURS)]}
         axes.plot(
             *((values - origin) * scale).T,
             linestyle="",
             mfc="none",
             markersize=8,
             label=label(name),
-            **style,
-        )  # type: ignore[arg-type]
+            marker=_MARKERS[k % len(_MARKERS)],
+            color=COLOURS[k % len(COLOURS)],
+        )
 
 
 def design_space_picture(curves: Series) -> bytes:

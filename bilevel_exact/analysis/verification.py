@@ -149,11 +149,8 @@ def _dominance(result: Result) -> Check:
     steps = np.diff(values_of(result.front), axis=0)
     wrong = np.flatnonzero((steps[:, 0] <= 0) | (steps[:, 1] >= 0))
     if len(wrong):
-        return Check(
-            "non-dominance",
-            "failed",
-            f"points {wrong[0] + 1} and {wrong[0] + 2} are out of order, or one dominates the other",
-        )
+        pair = f"points {wrong[0] + 1} and {wrong[0] + 2}"
+        return Check("non-dominance", "failed", f"{pair} are out of order, or one dominates")
     return Check("non-dominance", "passed", "I rises and G falls from point to point")
 
 
@@ -175,7 +172,10 @@ def _bookkeeping(result: Result) -> Check:
             f"the status is optimal, but the gap is above the {result.settings['gap']:g} asked for"
         )
     elif 1 + (needed := proof.gap(result.front, result.settings["criterion"])) > (1 + gap) * slack:
-        fault = f"the gap is {gap:.3g}, but its proven steps give only {needed:.3g}: a point is missing or the gap is understated"
+        fault = (
+            f"the gap is {gap:.3g}, but its proven steps give only {needed:.3g}: "
+            "a point is missing or the gap is understated"
+        )
     elif not staircase.covered(claims / slack, proof.boxes).all():
         fault = "a lower bound or a point marked proven goes beyond its proven steps"
     return Check(
@@ -244,8 +244,8 @@ def _prove(result: Result, asked: Settings, name: str, title: str, clock: Clock)
             engine.solve(left(), tolerances.RESOLUTION, effort, hunt=True)
             effort *= 2
     if len(found := refuting()):
-        detail = f"{name} found a design with I = {found[0, 0]:.12g}, G = {found[0, 1]:.12g}, which is claimed not to exist"
-        return Check(title, "failed", detail)
+        design = "a design with I = {:.12g}, G = {:.12g}".format(*found[0])
+        return Check(title, "failed", f"{name} found {design}, which is claimed not to exist")
     if search.failure and search.failure.status == "solver_error":
         raise SolverError(search.failure.message)
     same = ", the engine that found them" if name == result.settings.get("engine") else ""

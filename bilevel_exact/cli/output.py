@@ -132,7 +132,8 @@ def progress() -> Iterator[Callable[[Callable[[], Result]], None]]:
             return
         result = result_so_far()
         gap = "unknown" if result.gap is None else f"{result.gap:.2e}"
-        line = f"{result.seconds:.0f} s: {len(result.front)} points, {len(result.open_steps)} steps open, gap {gap}"
+        counts = f"{len(result.front)} points, {len(result.open_steps)} steps open"
+        line = f"{result.seconds:.0f} s: {counts}, gap {gap}"
         if console.is_terminal:
             status.update(Text(f"{line}. Ctrl-C keeps the best so far."))
         else:

@@ -29,7 +29,7 @@ class Ellipsoid:
     weights: Floats  # of their quadratic bounds
 
     def rest(self, steps: Floats) -> float:
-        """The largest squared norm of the rest for a design in `steps`; negative if there is none."""
+        """The largest squared norm of the rest for a design in `steps`; below 0 if none can be."""
         return float((slack(self.floors, _cutoffs(steps, len(self.floors))) @ self.weights).max())
 
 
@@ -98,7 +98,7 @@ def enclose(space: Space, witnesses: Witnesses, steps: Floats, kernel: Ints) -> 
 def _projected_inverse(gram: Floats, kernel: Ints) -> Floats:
     """The inverse, less its part along the kernel. A tiny ridge keeps it finite."""
     gram = gram + np.diag(1e-14 * gram.diagonal())
-    inverse = np.linalg.inv(gram)
+    inverse = np.asarray(np.linalg.inv(gram), dtype=float)
     if len(kernel):
         inverse -= kernel.T @ np.linalg.solve(kernel @ gram @ kernel.T, kernel)
     return inverse

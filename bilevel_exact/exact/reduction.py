@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bilevel_exact.arrays import Floats, Ints
+from bilevel_exact.arrays import Floats, Ints, triangular_factor
 from bilevel_exact.clock import Clock
 from bilevel_exact.compiled import kernel, part
 from bilevel_exact.exact.ellipsoid import box_ellipsoid
@@ -57,7 +57,7 @@ def reduce(
         if len(levels) == 0 or clock.stopped:
             break
         images = rows[:, : len(vectors)] @ vectors.T
-        triangle = np.ascontiguousarray(np.linalg.qr(images, mode="r").T)
+        triangle = np.ascontiguousarray(triangular_factor(images).T)
         allowed = _SLICE if depth == 1 else int(min(_SLICE, budget))
         spent = _deep_lll(triangle, vectors, parity, levels.start, levels.stop, depth, allowed)
         budget -= spent * (depth > 1)
@@ -102,7 +102,7 @@ def kernel_first(space: Space, clock: Clock) -> Basis:
     basis = Basis(basis.vectors[order], basis.parity[order])
     basis = reduce(basis, box, 2e-7 * size**3, clock, range(size))
     # Long kernel vectors hardly ever join two designs, and would only spoil the basis above them.
-    heights = np.abs(np.linalg.qr(box[:, :-1] @ basis.vectors.T, mode="r").diagonal()[:size])
+    heights = np.abs(triangular_factor(box[:, :-1] @ basis.vectors.T).diagonal()[:size])
     useful = size > 0 and np.log(heights).mean() < np.log(_KERNEL_HEIGHT)
     return replace(basis, kernel_size=size if useful else 0)
 

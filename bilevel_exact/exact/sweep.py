@@ -89,7 +89,7 @@ class Sweep:
             self._narrow(effort / 2)
 
     def _narrow(self, effort: float) -> None:
-        """Prove the widest steps shrunk by less than the present gap, for as long as that is cheap."""
+        """Prove the widest steps shrunk by less than the present gap, while that is cheap."""
         search, failures = self.search, 0
         self._stride = min(0.5, 2 * self._stride)
         while effort > 0 and failures < 2 and not self.finished:

@@ -138,7 +138,8 @@ def _turned(instance: Instance, table: Table, lengths: set[int]) -> Table:
             else f"the table has {shape}"
         )
         raise InputError(
-            f"wrong length: an allocation needs an arm for each of the {instance.n} subjects, but {found}"
+            f"wrong length: an allocation needs an arm for each of the {instance.n} subjects, "
+            f"but {found}"
         )
     rows = _transposed(table).rows
     header = rows.pop(0) if named else [str(k) for k in range(1, len(table.rows) + 1)]

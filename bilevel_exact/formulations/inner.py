@@ -26,9 +26,8 @@ def inner_model(region: Region, covariance: Floats, *, linearised: bool) -> pyo.
     model.one_level = pyo.Constraint(
         np.unique(owner).tolist(), rule=lambda m, j: linear(1.0 * (owner == j), m.b) <= 1
     )
-    value = linear(
-        2 * steps @ covariance @ base + products.diagonal(), model.b, base @ covariance @ base
-    )
+    constant = float(base @ covariance @ base)
+    value = linear(2 * steps @ covariance @ base + products.diagonal(), model.b, constant)
     pairs = [(k, l) for k, l in itertools.combinations(model.b, 2) if owner[k] != owner[l]]
     if linearised:
         model.both = pyo.Var(pairs, bounds=(0, 1))

@@ -57,14 +57,6 @@ def linear(coefficients: np.ndarray, variables: Any, constant: float = 0.0) -> L
     return LinearExpression([float(constant), *terms])
 
 
-def installed(name: str) -> bool:
-    try:
-        Solver(name)
-    except InputError:
-        return False
-    return True
-
-
 class Solver:
     """A solver on one thread. Solving the same model again passes on only what has changed."""
 
@@ -94,7 +86,6 @@ class Solver:
         *,
         gap: float = 0.0,
         absolute_gap: float = 0.0,
-        warm_start: bool = False,
     ) -> Outcome:
         """Solve to either gap. Options persist in the solver, so all are set every time."""
         if clock.stopped:
@@ -110,7 +101,7 @@ class Solver:
                     time_limit=min(clock.remaining, 1e9),
                     rel_gap=gap,
                     abs_gap=absolute_gap,
-                    **self._options(warm_start),
+                    threads=1,
                 )
             loaded = results.solution_status in (SolutionStatus.optimal, SolutionStatus.feasible)
             if loaded:
@@ -127,12 +118,6 @@ class Solver:
         return Outcome(
             status, loaded, bound if bound is not None and math.isfinite(bound) else None
         )
-
-    def _options(self, warm_start: bool) -> dict[str, Any]:
-        options: dict[str, Any] = {"threads": 1}
-        if "warmstart_discrete_vars" in self._solver.config:
-            options["warmstart_discrete_vars"] = warm_start
-        return options
 
     def _cancel_on_interrupt(self, model: ConcreteModel, clock: Clock, stack: ExitStack) -> None:
         """HiGHS swallows Ctrl-C, but Python's signal handlers run during its callbacks."""

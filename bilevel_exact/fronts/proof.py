@@ -10,7 +10,7 @@ from bilevel_exact.problem.instance import Instance
 
 
 class Proof:
-    """Starts from the floor. The boxes are facts about the instance, whichever engine found them."""
+    """Starts from the floor. The boxes are facts, whichever engine found them."""
 
     def __init__(self, instance: Instance) -> None:
         average, worst = instance.floor

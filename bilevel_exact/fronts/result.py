@@ -27,6 +27,17 @@ _PROGRAM_WORDS = {
 Corner = tuple[float, float]
 
 
+@cache
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for name in ("bilevel-exact", "numpy", "numba", "pyomo", "highspy", "pyscipopt"):
+        try:
+            versions[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            continue
+    return versions
+
+
 @dataclass(frozen=True)
 class Bounds:
     """Proven lower bounds on each criterion alone; also indexed as `bounds["G"]`."""
@@ -146,14 +157,3 @@ def conclude(
         settings=settings,
         **fields,
     )
-
-
-@cache
-def _versions() -> dict[str, str]:
-    versions = {"python": platform.python_version()}
-    for name in ("bilevel-exact", "numpy", "numba", "pyomo", "highspy", "pyscipopt"):
-        try:
-            versions[name] = metadata.version(name)
-        except metadata.PackageNotFoundError:
-            continue
-    return versions

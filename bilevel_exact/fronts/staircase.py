@@ -26,12 +26,12 @@ def intersect(first: Floats, second: Floats) -> Floats:
 
 def covered(corners: Floats, boxes: Floats) -> Bools:
     """Whether each corner's box lies in one of `boxes`."""
-    return np.asarray((corners[:, None] <= boxes[None]).all(axis=2).any(axis=1))
+    return np.asarray(np.any((corners[:, None] <= boxes[None]).all(axis=2), axis=1))
 
 
 def inside(values: Floats, boxes: Floats) -> Bools:
     """Whether each (I, G) lies in one of `boxes`."""
-    return np.asarray((values[:, None] < boxes[None]).all(axis=2).any(axis=1))
+    return np.asarray(np.any((values[:, None] < boxes[None]).all(axis=2), axis=1))
 
 
 def notches(boxes: Floats) -> Floats:

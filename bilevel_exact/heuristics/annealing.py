@@ -23,7 +23,7 @@ def anneal(
     rng: np.random.Generator,
     run_all: Callable = map,
 ) -> None:
-    """One run for each share of weight on I, of about `seconds` in all; `run_all` maps over them."""
+    """One run for each share of weight on I, of about `seconds` in all, mapped by `run_all`."""
     instance, clock = archive.instance, archive.clock
     if not archive.points and (start := regular_design(instance, rng, clock)) is not None:
         archive.offer(start)
@@ -109,7 +109,7 @@ def _walker(instance: Instance, x: Ints, rng: np.random.Generator) -> Walker:
 
 
 def _invert(instance: Instance, walker: Walker) -> bool:
-    """Recompute the inverses, whose updates drift. False if the walk has strayed into singularity."""
+    """Recompute the inverses, whose updates drift. False if the walk has become singular."""
     rows = instance.whitening.rows[walker.x > 0]
     shares, directions = np.linalg.eigh(rows.T @ rows)
     if min(shares[0], 1 - shares[-1]) < tolerances.SINGULAR:

@@ -26,7 +26,7 @@ def best_of(archive: Archive, designs: Iterable[Ints]) -> bool:
 
 
 def algorithm1(archive: Archive, rng: np.random.Generator) -> bool:
-    """Vazquez and Camacho-Vallejo's Algorithm 1. Only dominating moves count, so one point remains."""
+    """Vazquez and Camacho-Vallejo's Algorithm 1. It takes only dominating moves."""
     if not _started(archive, rng):
         return False
     idle = 0

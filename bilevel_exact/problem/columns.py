@@ -220,7 +220,7 @@ def _arms(table: Table, columns: list[int]) -> tuple[tuple[str, str], dict[int, 
 
 
 def _given_pins(pin: Any, kept: list[int], whole: Table) -> tuple[int, ...]:
-    """Pins from Python: -1, 0 or 1 for each row, or a mapping from rows, counted from 0, to arms."""
+    """Pins from Python: -1, 0 or 1 for each row, or a mapping from rows, from 0, to arms."""
     if pin is None:
         return ()
     n = len(whole.rows)

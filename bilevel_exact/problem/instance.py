@@ -98,11 +98,6 @@ class Instance:
     def __repr__(self) -> str:
         return f"<Instance {self.describe()}>"
 
-    @property
-    def moments_matrix(self) -> Floats:
-        """M = E[hh'] under the uniform measure on the region."""
-        return self.terms.moments.astype(float)
-
     @cached_property
     def patterns(self) -> Patterns:
         return find_patterns(self.subjects.values, self.constraints)
@@ -175,7 +170,7 @@ class Instance:
 
 def _without_unused(subjects: Subjects, model: str, chosen: list[str] | None) -> Subjects:
     """A covariate that is in none of the chosen terms is no part of the problem."""
-    used = build_terms(subjects.covariates, model, chosen).factors.any(axis=0)
+    used = build_terms(subjects.covariates, model, chosen).factors.max(axis=0) > 0
     unused = {c.name for c, keep in zip(subjects.covariates, used, strict=True) if not keep}
     return replace(
         subjects,

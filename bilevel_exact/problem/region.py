@@ -121,7 +121,7 @@ class Region:
         for start in range(0, len(left), stride):
             values = (left[start : start + stride] @ right.T).ravel()
             kept = min(count, len(values))
-            best = values.argmax(keepdims=True) if kept == 1 else values.argpartition(-kept)[-kept:]
+            best = np.r_[values.argmax()] if kept == 1 else values.argpartition(-kept)[-kept:]
             row, column = np.divmod(best, len(right))
             yield z_first[start + row] + z_second[column], values[best]
 

@@ -15,7 +15,7 @@ from bilevel_exact.problem.patterns import Patterns
 
 
 def slack(floor: Floats | float, cutoff: Floats | float) -> Floats:
-    """The largest |Ew|², or tr(EME) for I, that lets a variance with this floor be below `cutoff`."""
+    """The largest |Ew|², or tr(EME) for I, that keeps a variance of this floor below `cutoff`."""
     return np.asarray(floor * (1 - floor / np.asarray(cutoff)))
 
 

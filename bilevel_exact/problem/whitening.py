@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bilevel_exact import tolerances
-from bilevel_exact.arrays import Exact, Floats, Ints
+from bilevel_exact.arrays import Exact, Floats, Ints, triangular_factor
 from bilevel_exact.errors import InputError
 from bilevel_exact.problem.terms import Terms
 
@@ -56,7 +56,7 @@ def as_integers(matrix: np.ndarray) -> tuple[Exact, Exact]:
 
 def whiten(terms: Terms, exact_matrix: Exact, matrix: Floats) -> Whitening:
     """Raises InputError, naming the term, if the model matrix is collinear."""
-    triangle = np.linalg.qr(matrix, mode="r")
+    triangle = triangular_factor(matrix)
     _check_rank(terms, triangle)
     transform = np.linalg.inv(triangle)
     large = matrix.size * len(terms) > _CHEAP_PRODUCT

@@ -75,7 +75,7 @@ def _load(tree: Tree, walk: Walk, coordinates: Floats, top: int) -> None:
 
 @kernel
 def _advance(tree: Tree, walk: Walk, top: int, bottom: int, budget: int) -> bool:
-    """Walk to the next node at level `bottom`. False at the end, or when `budget` nodes are spent."""
+    """Walk to the next node at level `bottom`. False at the end, or after `budget` nodes."""
     level, changed, nodes = walk.counters[LEVEL], walk.counters[CHANGED], 0
     rest, margin = tree.radii[-1], tree.margin
     reached = False

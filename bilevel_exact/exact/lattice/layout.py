@@ -97,7 +97,7 @@ def build_tree(ellipsoid: Ellipsoid, basis: Basis, rest: float, symmetric: bool)
     scales = r.diagonal().copy()
     couplings = np.zeros_like(r)
     couplings[:size] = np.triu(r, 1)[:size] / scales[:size, None]
-    radius = np.sqrt(max(1.0, ellipsoid.bounds @ ellipsoid.bounds + rest))
+    radius = np.sqrt(max(1.0, float(ellipsoid.bounds @ ellipsoid.bounds) + rest))
     # How large each coordinate can be inside the ellipsoid, and so how far rounding can move v.
     inverse = np.linalg.inv(r[:size, :size])
     reach = np.append(
