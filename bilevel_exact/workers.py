@@ -1,5 +1,6 @@
 """Other processes to run jobs on: local ones, or the workers of a Dask cluster."""
 
+import multiprocessing
 import os
 import signal
 import threading
@@ -56,6 +57,10 @@ def local_workers(size: int) -> Iterator[Workers]:
 def _serve(parent: int) -> None:
     """Leave Ctrl-C to the parent, and do not outlive it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # Nothing is forked. Under any other method, the lock that Pyomo makes on import is a named
+    # semaphore, which a killed worker leaks with a warning.
+    if "fork" in multiprocessing.get_all_start_methods():
+        multiprocessing.set_start_method("fork", force=True)
 
     def watch() -> None:
         while os.getppid() == parent:

@@ -38,7 +38,8 @@ class MipEngine:
         by_subject: bool = False,
     ) -> None:
         instance = search.instance
-        self.search, self.solver, self.constraint = search, Solver(solver), constraint
+        self.search, self.constraint = search, constraint
+        self.solver = Solver(solver, proving=True)
         self.by_subject = by_subject or constraint is not None
         self.patterns = (
             single_subjects(instance.constraints) if self.by_subject else instance.patterns

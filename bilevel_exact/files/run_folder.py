@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -38,6 +38,8 @@ def locked(folder: Path) -> Iterator[None]:
             leftover.unlink()
         yield
     finally:
+        with suppress(OSError):  # filelock refuses a lock on a file that was unlinked meanwhile
+            (folder / ".lock").unlink()
         lock.release()
 
 

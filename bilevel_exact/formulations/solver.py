@@ -9,8 +9,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
-from pyomo.core import ConcreteModel
-from pyomo.core.expr import LinearExpression, MonomialTermExpression
+from pyomo.core import ConcreteModel, Constraint, ConstraintList
+from pyomo.core.expr import LinearExpression, MonomialTermExpression, RangedExpression
 
 from bilevel_exact.clock import Clock
 from bilevel_exact.errors import InputError, SolverError
@@ -20,6 +20,22 @@ _NOT_MIP = ("ipopt", "gams")
 
 # HiGHS drops a whole batch of constraints if one coefficient reaches 1e15.
 _LARGEST_COEFFICIENT = 1e12
+
+# For small models that are mostly infeasible, HiGHS's heuristics, restarts and cuts are overhead:
+# without them a sweep takes less than half the time. None of these options is a tolerance.
+PROVING_OPTIONS = {
+    "mip_heuristic_effort": 0.0,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_restart": False,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_detect_symmetry": False,
+    "mip_pscost_minreliable": 1,
+    "mip_pool_soft_limit": 1,
+    "mip_pool_age_limit": 1,
+}
 
 # Pyomo redirects the process's output during a solve, which two threads cannot do at once.
 _ONE_AT_A_TIME = threading.Lock()
@@ -57,11 +73,30 @@ def linear(coefficients: np.ndarray, variables: Any, constant: float = 0.0) -> L
     return LinearExpression([float(constant), *terms])
 
 
+def _split_ranges(model: ConcreteModel) -> None:
+    """Write each constraint with two bounds as two, whoever added it.
+
+    Pyomo's SCIP interface moves a body's constant into the upper bound alone, so that a feasible
+    model can come back "proven infeasible".
+    """
+    if model.component("range_ends") is None:
+        model.range_ends = ConstraintList()
+    for constraint in list(model.component_data_objects(Constraint, active=True)):
+        if isinstance(constraint.expr, RangedExpression):
+            low, body, high = constraint.to_bounded_expression(evaluate_bounds=True)
+            constraint.deactivate()
+            if low is not None:
+                model.range_ends.add(body >= low)
+            if high is not None:
+                model.range_ends.add(body <= high)
+
+
 class Solver:
     """A solver on one thread. Solving the same model again passes on only what has changed."""
 
-    def __init__(self, name: str = "highs") -> None:
+    def __init__(self, name: str = "highs", *, proving: bool = False) -> None:
         self.name = name.casefold()
+        self._options = PROVING_OPTIONS if proving and self.name == "highs" else {}
         self._interface = _INTERFACES.get(self.name, self.name)
         if self._interface not in SolverFactory or self._interface in _NOT_MIP:
             raise InputError(
@@ -94,6 +129,8 @@ class Solver:
             with _ONE_AT_A_TIME, ExitStack() as stack:
                 if self.name == "highs":
                     self._cancel_on_interrupt(model, clock, stack)
+                else:
+                    _split_ranges(model)
                 results = self._solver.solve(
                     model,
                     load_solutions=False,
@@ -102,6 +139,7 @@ class Solver:
                     rel_gap=gap,
                     abs_gap=absolute_gap,
                     threads=1,
+                    solver_options=self._options,
                 )
             loaded = results.solution_status in (SolutionStatus.optimal, SolutionStatus.feasible)
             if loaded:

@@ -16,6 +16,7 @@ from bilevel_exact.problem.space import Space
 
 _RHO = 0.5  # Bertsimas et al.'s weight on second moments
 _FIRST_SUBJECTS = 3
+_LIKELY = 128  # worst cases that a descent looks at
 
 
 class Objective(ABC):
@@ -81,7 +82,7 @@ class ZhangExact(Objective):
     def __init__(self, instance: Instance) -> None:
         super().__init__(instance)
         self.floor = instance.floor[1]
-        self._likely = Witnesses.first(instance).w[:64]
+        self._likely = Witnesses.first(instance).w[_LIKELY // 2 :: -1]
         own = np.unique(self.u, axis=0)
         self._planes = list(own[np.argsort(-(own**2).sum(axis=1))[:_FIRST_SUBJECTS]])
 
@@ -99,13 +100,15 @@ class ZhangExact(Objective):
         difference = (self.u.T * x) @ self.u
         surrogate = instance.whitening.in_terms(np.eye(instance.p) + difference @ difference)
         z, value, _ = instance.region.worst_case(surrogate)
-        return instance.terms.expand(z[None])[0] @ instance.whitening.transform, value
+        w = instance.terms.expand(z[None])[0] @ instance.whitening.transform
+        if not np.isclose(self._likely, w).all(axis=1).any():
+            self._likely = np.vstack([self._likely[1 - _LIKELY :], w])
+        return w, value
 
     def _add_plane(self, w: Floats) -> bool:
         new = not any(np.allclose(w, plane, rtol=1e-9, atol=0) for plane in self._planes)
         if new:
             self._planes.append(w)
-            self._likely = np.vstack([self._likely, w])
         return new
 
     def _form(self, w: Floats) -> Form:

@@ -8,9 +8,10 @@ from bilevel_exact.errors import SolverError
 from bilevel_exact.formulations.designs import building_seconds
 from bilevel_exact.formulations.solver import Solver
 from bilevel_exact.heuristics.objectives import Objective
+from bilevel_exact.heuristics.searches import change
 from bilevel_exact.heuristics.starts import regular_design
 
-_STARTS = 10
+_KICK = 8  # random changes between descents, at most
 _BATCH = 256
 _LOOSE_GAP = 0.2  # of one solve; the loop goes on until no better design is left
 
@@ -64,16 +65,15 @@ class Program:
         return better
 
     def _start(self, rng: np.random.Generator) -> None:
-        """Descents on the program's own objective stand in for a commercial solver's heuristics."""
-        clock = self.clock.within(self.clock.remaining / 4)
-        for _ in range(_STARTS):
-            x = regular_design(self.instance, rng, clock)
-            if x is None:
-                break
+        """Iterated descent on the same objective stands in for a commercial solver's heuristics."""
+        clock, idle = self.clock.within(self.clock.remaining / 2), 0
+        if (x := regular_design(self.instance, rng, clock)) is not None:
             self._consider(x)
-            self._consider(self._descend(x, rng, clock))
-            if clock.stopped:
-                break
+        while self.x is not None and idle < self.instance.n**2 / 20 and not clock.stopped:
+            x = self.x
+            for _ in range(rng.integers(_KICK)):
+                x = change(self.instance.constraints, x, rng)
+            idle = 0 if self._consider(self._descend(x, rng, clock)) else idle + 1
 
     def _descend(self, x: Ints, rng: np.random.Generator, clock: Clock) -> Ints:
         objective, constraints = self.objective, self.instance.constraints
