@@ -40,10 +40,8 @@ def _cutoffs(steps: Floats, count: int) -> Floats:
 
 def box_ellipsoid(space: Space) -> Ellipsoid:
     """The ball around the box, whatever the criteria."""
-    rows, _ = space.linear_rows
-    scale = 1 / np.sqrt(len(space))
-    box = rows[: len(space)] * (scale / space.counts[:, None])
-    return Ellipsoid(box, np.full(len(space), scale), np.ones(1), np.zeros(1))
+    bounds = np.full(len(space), 1 / np.sqrt(len(space)))
+    return Ellipsoid(space.ball_rows, bounds, np.ones(1), np.zeros(1))
 
 
 def enclose(space: Space, witnesses: Witnesses, steps: Floats, kernel: Ints) -> Ellipsoid:

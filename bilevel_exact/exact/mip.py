@@ -9,13 +9,13 @@ from bilevel_exact.arrays import Floats, Ints
 from bilevel_exact.clock import Clock
 from bilevel_exact.errors import SolverError
 from bilevel_exact.exact.ellipsoid import enclose
-from bilevel_exact.exact.reduction import MAX_PATTERNS, Basis, kernel_first, reduce
 from bilevel_exact.exact.search import Failure, Search
 from bilevel_exact.formulations.designs import UserConstraint, building_seconds
 from bilevel_exact.formulations.solver import Solver
 from bilevel_exact.formulations.subproblem import Cut, Subproblem
 from bilevel_exact.fronts import staircase
 from bilevel_exact.problem.patterns import single_subjects
+from bilevel_exact.problem.reduction import MAX_PATTERNS, Basis, kernel_first, reduce
 from bilevel_exact.problem.space import Space
 
 _FIRST_WITNESSES = 3
@@ -75,17 +75,13 @@ class MipEngine:
             self._subproblem.move_to(step)
             return self._subproblem
         space, witnesses, clock = self.space, self.search.archive.witnesses, self.search.clock
-        vectors, parity, tightest = None, space.counts % 2, np.arange(len(witnesses.w))
+        tightest = np.arange(len(witnesses.w))
         if len(space) <= MAX_PATTERNS:
             basis = self._basis or kernel_first(space, clock)
             ellipsoid = enclose(space, witnesses, step[None], basis.kernel)
-            self._basis = basis = reduce(basis, ellipsoid.rows, 0.05, clock)
-            vectors, parity, tightest = (
-                basis.vectors,
-                basis.parity,
-                np.argsort(-ellipsoid.weights[1:]),
-            )
-        problem = Subproblem(space, vectors, parity, self.search.instance.floor, step)
+            self._basis = reduce(basis, ellipsoid.rows, 0.05, clock)
+            tightest = np.argsort(-ellipsoid.weights[1:])
+        problem = Subproblem(space, self._basis, self.search.instance.floor, step)
         if np.isfinite(step[1]) or self.by_subject:
             for k in tightest[:_FIRST_WITNESSES]:
                 problem.add_witness(witnesses.w[k])

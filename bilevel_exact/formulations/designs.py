@@ -9,6 +9,7 @@ import pyomo.environ as pyo
 from bilevel_exact.arrays import Floats, Ints
 from bilevel_exact.formulations.solver import linear
 from bilevel_exact.problem.patterns import Patterns
+from bilevel_exact.problem.reduction import Basis
 from bilevel_exact.problem.space import Space
 
 UserConstraint = Callable[[pyo.ConcreteModel], Any]
@@ -26,11 +27,11 @@ class DesignModel:
     Rows, here and in subclasses, act on (d, 1).
     """
 
-    def __init__(
-        self, space: Space, vectors: Ints | None = None, parity: Ints | None = None
-    ) -> None:
-        self.space, self.vectors = space, vectors  # None is the identity
-        self.parity = space.counts % 2 if parity is None else parity
+    def __init__(self, space: Space, basis: Basis | None) -> None:
+        """Without a basis, k counts the subjects of each pattern."""
+        self.space = space
+        self.vectors = vectors = basis.vectors if basis else None
+        self.parity = basis.parity if basis else space.counts % 2
         self.model = model = pyo.ConcreteModel("design")
         model.allowed, model.cuts = pyo.ConstraintList(), pyo.ConstraintList()
         reach = space.counts

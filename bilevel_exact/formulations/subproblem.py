@@ -14,6 +14,7 @@ from bilevel_exact.arrays import Floats, Ints
 from bilevel_exact.formulations.designs import DesignModel
 from bilevel_exact.formulations.solver import linear
 from bilevel_exact.formulations.squares import add_squares, add_tangents
+from bilevel_exact.problem.reduction import Basis
 from bilevel_exact.problem.space import Space, slack
 
 # A model serves other steps while their slacks are within this factor of those that scale it.
@@ -44,14 +45,9 @@ class Subproblem(DesignModel):
     """
 
     def __init__(
-        self,
-        space: Space,
-        vectors: Ints | None,
-        parity: Ints,
-        floor: tuple[float, float],
-        step: Floats,
+        self, space: Space, basis: Basis | None, floor: tuple[float, float], step: Floats
     ) -> None:
-        super().__init__(space, vectors, parity)
+        super().__init__(space, basis)
         self._floor = dict(zip("IG", floor, strict=True))
         self._scale = self._scales(step)
         self._bounds: list[_Bound] = []

@@ -4,26 +4,38 @@ Each model asks for a design whose objective is below `cutoff`, and is scaled by
 since good values lie far below a solver's tolerances.
 """
 
-from collections.abc import Iterable
-
 import numpy as np
 import pyomo.environ as pyo
 
 from bilevel_exact.arrays import Floats, Ints
+from bilevel_exact.clock import Clock
 from bilevel_exact.formulations.designs import DesignModel
 from bilevel_exact.formulations.squares import add_squares, add_tangents
+from bilevel_exact.problem.reduction import Basis, reduce
 from bilevel_exact.problem.space import Space
 
 Form = tuple[float, Floats]  # constant + |rows @ (d, 1)|²
+
+_REDUCED_PATTERNS = 64  # beyond this, the dense model slows the solver more than the basis helps
+
+
+def _reduced_basis(space: Space, rows: Floats) -> Basis | None:
+    """Short steps for the solver to branch on, in a search for |rows @ (d, 1)| <= 1."""
+    if len(space) > _REDUCED_PATTERNS:
+        return None
+    limits, halves = (part[len(space) :] for part in space.linear_rows)
+    metric = np.vstack([space.ball_rows, rows, limits / (halves[:, None] + 0.5)])
+    return reduce(Basis.unit(space), metric, 0.05, Clock())
 
 
 class LargestForm(DesignModel):
     """Minimise the largest of some quadratic forms. None of them can be below `floor`."""
 
     def __init__(
-        self, space: Space, forms: Iterable[Form], floor: float, cutoff: float, quadratic: bool
+        self, space: Space, forms: list[Form], floor: float, cutoff: float, quadratic: bool
     ) -> None:
-        super().__init__(space)
+        scaled = [rows / np.sqrt(len(forms) * (cutoff - constant)) for constant, rows in forms]
+        super().__init__(space, _reduced_basis(space, np.vstack(scaled)))
         self._floor, self._cutoff, self._quadratic = floor, cutoff, quadratic
         self._blocks: list[tuple[Floats, pyo.Block]] = []
         self.model.largest = pyo.Var(bounds=(0, 1))
@@ -57,12 +69,13 @@ class MomentDifferences(DesignModel):
     def __init__(
         self, space: Space, rows: Floats, size_row: Floats, sizes: range, n: int, cutoff: float
     ) -> None:
-        super().__init__(space)
+        rows = rows * 2 / (n * cutoff)
+        super().__init__(space, _reduced_basis(space, rows * np.sqrt(len(rows))))
         model = self.model
         model.difference = pyo.Var(range(len(rows)), bounds=(0, None))
         model.imbalance, model.size_penalty = pyo.Var(), pyo.Var(bounds=(0, None))
         model.bounds = pyo.ConstraintList()
-        for row, difference in zip(rows * 2 / (n * cutoff), model.difference.values(), strict=True):
+        for row, difference in zip(rows, model.difference.values(), strict=True):
             value = self.linear(row)
             model.bounds.add(value <= difference)
             model.bounds.add(-value <= difference)

@@ -86,13 +86,16 @@ def _replayable(instance: Instance) -> bool:
 def _program(
     archive: Archive, method: str, solver: str, gap: float, rng: np.random.Generator
 ) -> bool:
+    from bilevel_exact.compiled import announcing_compilation
     from bilevel_exact.formulations.solver import Solver
     from bilevel_exact.heuristics.objectives import OBJECTIVES
     from bilevel_exact.heuristics.programs import Program
 
     program = Program(OBJECTIVES[method](archive.instance), archive.clock)
     try:
-        return program.solve(Solver(solver), max(gap, tolerances.MIP_RESOLUTION), rng)
+        with announcing_compilation(archive.clock):
+            gap = max(gap, tolerances.MIP_RESOLUTION)
+            return program.solve(Solver(solver, proving=True), gap, rng)
     finally:
         if program.x is not None:
             archive.offer(program.x)

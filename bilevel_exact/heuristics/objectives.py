@@ -118,7 +118,8 @@ class ZhangExact(Objective):
         return self._worst(x)[1]
 
     def model(self, cutoff: float, quadratic: bool) -> DesignModel:
-        return LargestForm(self.space, map(self._form, self._planes), self.floor, cutoff, quadratic)
+        forms = [self._form(w) for w in self._planes]
+        return LargestForm(self.space, forms, self.floor, cutoff, quadratic)
 
     def refine(self, model: DesignModel, x: Ints) -> None:
         w = self._worst(x)[0]

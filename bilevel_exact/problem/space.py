@@ -75,6 +75,11 @@ class Space:
         limits = np.column_stack([self.sums, -(self.low + self.high) / 2])
         return np.vstack([box, limits]), np.append(self.counts, (self.high - self.low) / 2)
 
+    @property
+    def ball_rows(self) -> Floats:
+        """|rows @ (d, 1)| <= 1 is the ball through the box's corners."""
+        return np.eye(len(self), len(self) + 1) / (np.sqrt(len(self)) * self.counts[:, None])
+
     def form_rows(self, form: Floats) -> Floats:
         """Rows F with |F @ (d, 1)|² = tr(E S E) for a positive semidefinite `form` S."""
         sizes, directions = np.linalg.eigh(form)

@@ -7,8 +7,8 @@ import numpy as np
 from bilevel_exact import tolerances
 from bilevel_exact.arrays import Floats, Ints
 from bilevel_exact.exact.lattice.listing import NODE_SECONDS, Listing, Rules, building_seconds
-from bilevel_exact.exact.reduction import MAX_PATTERNS, Basis, kernel_first
 from bilevel_exact.exact.search import Search
+from bilevel_exact.problem.reduction import MAX_PATTERNS, Basis, kernel_first
 from bilevel_exact.problem.space import Space
 
 _NEIGHBOURHOOD = 44

@@ -11,8 +11,8 @@ import numpy as np
 from bilevel_exact import tolerances
 from bilevel_exact.arrays import Floats, Ints
 from bilevel_exact.exact.ellipsoid import Ellipsoid
-from bilevel_exact.exact.reduction import Basis
 from bilevel_exact.fronts.archive import Witnesses
+from bilevel_exact.problem.reduction import Basis
 from bilevel_exact.problem.space import Space
 
 LEVEL, CHANGED, NODES = range(3)  # a walk's counters

@@ -10,8 +10,8 @@ from bilevel_exact.exact.ellipsoid import box_ellipsoid, enclose
 from bilevel_exact.exact.lattice import layout
 from bilevel_exact.exact.lattice.kernels import LEAF_NODES, expand, explore
 from bilevel_exact.exact.lattice.layout import FOUND, NODES, UNLIMITED, Lane, Tree
-from bilevel_exact.exact.reduction import Basis, reduce
 from bilevel_exact.exact.search import Search
+from bilevel_exact.problem.reduction import Basis, reduce
 from bilevel_exact.problem.space import Space
 
 NODE_SECONDS = 2.5e-8

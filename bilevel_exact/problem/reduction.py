@@ -11,7 +11,6 @@ import numpy as np
 from bilevel_exact.arrays import Floats, Ints, triangular_factor
 from bilevel_exact.clock import Clock
 from bilevel_exact.compiled import kernel, part
-from bilevel_exact.exact.ellipsoid import box_ellipsoid
 from bilevel_exact.problem.space import Space
 from bilevel_exact.problem.whitening import as_integers
 
@@ -76,7 +75,7 @@ def kernel_first(space: Space, clock: Clock) -> Basis:
     Each is checked in integers. Missing some costs time, since designs then repeat, but no truth.
     """
     basis = Basis.unit(space)
-    box = box_ellipsoid(space).rows
+    box = space.ball_rows
     moments = space.form_rows(np.eye(len(space.moments)))[:, :-1]
     if any(len(np.unique(column)) > len(space) / 2 > 8 for column in space.exact_rows.T):
         return basis  # a covariate that hardly ever repeats leaves no short kernel vectors
