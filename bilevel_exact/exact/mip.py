@@ -13,13 +13,13 @@ from bilevel_exact.exact.search import Failure, Search
 from bilevel_exact.formulations.designs import UserConstraint, building_seconds
 from bilevel_exact.formulations.solver import Solver
 from bilevel_exact.formulations.subproblem import Cut, Subproblem
-from bilevel_exact.fronts import staircase
 from bilevel_exact.problem.patterns import single_subjects
 from bilevel_exact.problem.reduction import MAX_PATTERNS, Basis, kernel_first, reduce
-from bilevel_exact.problem.space import Space
+from bilevel_exact.problem.space import Space, slack
 
 _FIRST_WITNESSES = 3
 _REUSED_CUTS = 40
+_EXPLORED, _EXPLORED_PATTERNS = 30, 40
 # The solver may stop this far from the scaled optimum: every design found is put to use.
 _LOOSE_GAP = 0.3
 
@@ -63,7 +63,7 @@ class MipEngine:
                 if not len(parts):
                     break
                 try:
-                    self._iterate(parts[0], clock)
+                    self._iterate(parts[0], shrink, clock)
                 except SolverError as error:
                     search.failure = Failure("solver_error", str(error))
                 search.tick()
@@ -93,7 +93,7 @@ class MipEngine:
         self._seen.clear()
         return problem
 
-    def _iterate(self, step: Floats, clock: Clock) -> None:
+    def _iterate(self, step: Floats, shrink: float, clock: Clock) -> None:
         """One solve, which closes the step, improves the archive or tightens the model."""
         search = self.search
         if building_seconds(self.space) > search.clock.remaining:
@@ -108,29 +108,55 @@ class MipEngine:
         elif outcome.status == "stopped" and clock.remaining > 0.1 and not clock.interrupted:
             search.failure = Failure("time_limit", "the solver stopped at a limit of its own")
         if outcome.loaded:
-            self._examine(problem, problem.solution(), step)
+            self._examine(problem, problem.solution(), shrink)
 
-    def _examine(self, problem: Subproblem, d: Ints, step: Floats) -> None:
+    def _examine(self, problem: Subproblem, d: Ints, shrink: float) -> None:
         x = self.patterns.allocation(d)
         if (np.abs(d) > self.space.counts).any() or self.search.instance.constraints.violation(x):
             raise SolverError(f"solver {self.solver.name} returned a design that is not allowed")
-        point = self.search.archive.offer(x)
+        self.search.archive.offer(x)
         if d.tobytes() in self._seen:
             # Its tolerances let the solver past the cuts. The design is matched or singular,
             # and so in no later step either.
             problem.exclude(d)
             return
         self._seen.add(d.tobytes())
-        if point is None:
-            self._require_regular(problem, d)
-        elif staircase.inside(np.array([[point.I, point.G]]), step[None])[0]:
-            step = np.minimum(step, [point.I, point.G])
         problem.tighten_at(d)
+        self._cut_off(problem, d, shrink)
+        if len(self.space) <= _EXPLORED_PATTERNS:
+            self._explore(problem, d, shrink)
+
+    def _explore(self, problem: Subproblem, d: Ints, shrink: float) -> None:
+        """Cut off nearby designs that the model admits, each of which would cost a solve."""
+        pool, visited = np.empty((0, len(d)), dtype=np.int64), {d.tobytes()}
+        for _ in range(_EXPLORED):
+            pool = np.vstack([pool, self.space.neighbours(d)])
+            strain = problem.strain(pool)
+            pool = pool[np.argsort(strain)[: np.count_nonzero(strain < 1)]]
+            d = next((near for near in pool if near.tobytes() not in visited), d)
+            if d.tobytes() in visited or self.search.stopped:
+                return
+            visited.add(d.tobytes())
+            if self.constraint is None:  # else only the solver knows whether it is allowed
+                self.search.archive.offer(self.patterns.allocation(d))
+            self._cut_off(problem, d, shrink)
+
+    def _cut_off(self, problem: Subproblem, d: Ints, shrink: float) -> None:
+        """Add the cuts that d breaks in what is left of the model's step."""
+        parts = self.search.remaining(problem.step[None], shrink)
+        if not len(parts):
+            return
+        step = parts[0]
+        if problem.suits(step):
+            problem.move_to(step)
         shares, directions = np.linalg.eigh(self.space.difference(d))
+        if 1 - np.abs(shares).max() < 2 * tolerances.SINGULAR:
+            self._require_regular(problem, directions)
         forms = {"I": (np.diag(self.space.moments), step.min())}
         if np.isfinite(step[1]):
             w = self._worst_subject(shares, directions)
-            problem.add_witness(w)
+            if ((shares * (w @ directions)) ** 2).sum() > slack(w @ w, step[1]):
+                problem.add_witness(w)
             forms["G"] = (np.outer(w, w), step[1])
         for criterion, (form, limit) in forms.items():
             if cut := self._cut(criterion, form, limit, shares, directions):
@@ -155,7 +181,7 @@ class MipEngine:
         def value(e: Floats) -> float:
             return float(form.diagonal() @ (1 / (1 - e**2)))
 
-        low, high = 0.0, min(1.0, (1 - 1e-4) / max(np.abs(shares).max(), 1e-300))
+        low, high = 0.0, min(1.0, (1 - 1e-6) / max(np.abs(shares).max(), 1e-300))
         if value(high * shares) < limit:
             return None
         for _ in range(30):
@@ -167,10 +193,9 @@ class MipEngine:
         constant = value(e) - slope.diagonal() @ e + (slope * offset).sum()
         return Cut(criterion, ((rows @ slope) * rows).sum(axis=1), float(constant))
 
-    def _require_regular(self, problem: Subproblem, d: Ints) -> None:
+    def _require_regular(self, problem: Subproblem, directions: Floats) -> None:
         """An arm that misses a direction needs one of the subjects who have a part in it."""
         rows, space, pinned = self.search.instance.whitening.rows, self.space, self.patterns.pinned
-        directions = np.linalg.eigh(space.difference(d))[1]
         for arm, direction in ((1, directions[:, 0]), (-1, directions[:, -1])):
             parts = space.counts * (space.rows @ direction) ** 2
             helpful = parts > tolerances.SINGULAR / (4 * len(space))

@@ -1,5 +1,6 @@
 """One solve, from its starting designs to its result."""
 
+import math
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from functools import cache
@@ -80,10 +81,10 @@ def run(
         return result(*search.failure)
     if clock.stopped:
         return result("time_limit")
-    final = result("solver_error")
-    if final.status == "optimal":
+    status = "time_limit" if math.isfinite(clock.limit) else "solver_error"
+    if (final := result(status)).status == "optimal":
         return final
-    return result("solver_error", "the inner maximum could not be bracketed closely enough")
+    return result(status, "the inner maximum could not be bracketed closely enough")
 
 
 @cache

@@ -66,11 +66,6 @@ class DesignModel:
         """d[t]."""
         return self.linear(np.eye(1, len(self.space) + 1, t)[0])
 
-    def coordinates(self, d: Ints) -> Floats:
-        """(k, 1) at a design."""
-        on_basis = d if self.vectors is None else np.linalg.solve(self.vectors.T, d)
-        return np.append(np.rint((on_basis - self.parity) / 2), 1)
-
     def solution(self) -> Ints:
         k = [round(variable.value or 0) for variable in self.model.k.values()]
         on_basis = 2 * np.array(k, dtype=np.int64) + self.parity

@@ -20,6 +20,8 @@ _NOT_MIP = ("ipopt", "gams")
 
 # HiGHS drops a whole batch of constraints if one coefficient reaches 1e15.
 _LARGEST_COEFFICIENT = 1e12
+# It drops smaller ones too, with a warning on standard output. MIP_MARGIN makes up for them.
+_SMALLEST_COEFFICIENT = 1e-9
 
 # For small models that are mostly infeasible, HiGHS's heuristics, restarts and cuts are overhead:
 # without them a sweep takes less than half the time. None of these options is a tolerance.
@@ -68,7 +70,7 @@ def linear(coefficients: np.ndarray, variables: Any, constant: float = 0.0) -> L
         raise SolverError("a coefficient is too large for the solver, or not a number")
     terms = [
         MonomialTermExpression((float(coefficients[j]), variables[int(j)]))
-        for j in np.flatnonzero(coefficients)
+        for j in np.flatnonzero(np.abs(coefficients) > _SMALLEST_COEFFICIENT)
     ]
     return LinearExpression([float(constant), *terms])
 

@@ -21,6 +21,8 @@ from bilevel_exact.problem.space import Space, slack
 _RESCALE = 1.5
 # A row's coefficients are kept below this, so that integrality tolerances cannot hide a violation.
 _STEEPEST = 1e4
+# Further worst cases get only cuts: their quadratic bounds would slow every solve.
+_MAX_WITNESSES = 6
 
 
 class Cut(NamedTuple):
@@ -35,7 +37,7 @@ class _Bound(NamedTuple):
     criterion: str
     floor: float
     scale: float
-    rows: Floats
+    rows: Floats  # on (d, 1)
     block: Any
 
 
@@ -52,6 +54,7 @@ class Subproblem(DesignModel):
         self._scale = self._scales(step)
         self._bounds: list[_Bound] = []
         self._witnesses: list[Floats] = []
+        self._planes = {name: np.empty((0, len(space) + 1)) for name in "IG"}
         model = self.model
         model.I, model.G = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, None))
         model.objective = pyo.Objective(expr=model.G if np.isfinite(step[1]) else model.I)
@@ -60,7 +63,7 @@ class Subproblem(DesignModel):
 
     def _scales(self, step: Floats) -> dict[str, float]:
         return {
-            name: float(np.clip(limit - floor, tolerances.RESOLUTION * floor, floor))
+            name: max(limit - floor, tolerances.RESOLUTION * floor) if limit < np.inf else floor
             for (name, floor), limit in zip(self._floor.items(), (step.min(), step[1]), strict=True)
         }
 
@@ -86,8 +89,8 @@ class Subproblem(DesignModel):
     def _add_bound(self, criterion: str, floor: float, rows: Floats) -> None:
         """floor + |rows @ (d, 1)|² is at most the criterion, in the separable form."""
         scale = max(float(slack(floor, self._limit(criterion))), tolerances.RESOLUTION * floor)
-        rows = self.in_k(rows) / np.sqrt(scale)
-        block = add_squares(self.model, f"bound{len(self._bounds)}", rows, self.model.k)
+        rows = rows / np.sqrt(scale)
+        block = add_squares(self.model, f"bound{len(self._bounds)}", self.in_k(rows), self.model.k)
         unit = self._scale[criterion]
         excess = linear(
             np.array([scale / unit]), [block.total], (floor - self._floor[criterion]) / unit
@@ -98,23 +101,37 @@ class Subproblem(DesignModel):
 
     def add_witness(self, w: Floats) -> None:
         """Bound G by the variance of one more subject of the region."""
-        if not any(
+        if len(self._witnesses) < _MAX_WITNESSES and not any(
             np.allclose(w, known, rtol=0, atol=1e-2 * np.abs(w).max()) for known in self._witnesses
         ):
             self._witnesses.append(w)
             self._add_bound("G", float(w @ w), self.space.witness_rows(w))
 
     def add_cut(self, cut: Cut) -> None:
+        if self._limit(cut.criterion) == np.inf:  # it could cut nothing off
+            return
         unit = self._scale[cut.criterion]
         row = np.append(cut.gradient, cut.constant - self._floor[cut.criterion]) / unit
+        self._planes[cut.criterion] = np.vstack([self._planes[cut.criterion], row * unit])
         damping = min(1.0, _STEEPEST / max(np.abs(self.in_k(row)[:-1]).max(), 1.0))
         excess = self.model.component(cut.criterion)
-        self.model.cuts.add(self.linear(damping * row) <= damping * excess + tolerances.MIP_MARGIN)
+        allowed = linear(np.array([damping]), [excess], tolerances.MIP_MARGIN)
+        self.model.cuts.add(self.linear(damping * row) <= allowed)
 
     def tighten_at(self, d: Ints) -> None:
         """Make the quadratic bounds that d breaks exact there."""
-        k = self.coordinates(d)
         for *_, rows, block in self._bounds:
-            y = rows @ k
+            y = rows @ np.append(d, 1)
             if y @ y > block.total.ub:
                 add_tangents(block, y)
+
+    def strain(self, designs: Ints) -> Floats:
+        """For each design, the largest share that it takes of any bound's or cut's room."""
+        d = np.vstack([designs.T, np.ones(len(designs))])
+        shares = [
+            ((rows @ d) ** 2).sum(axis=0) / block.total.ub for *_, rows, block in self._bounds
+        ]
+        for name, planes in self._planes.items():
+            room = max(self._limit(name) - self._floor[name], tolerances.EPSILON)
+            shares.append((planes @ d).max(axis=0, initial=0) / room)
+        return np.max(shares, axis=0)

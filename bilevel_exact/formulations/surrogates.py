@@ -46,16 +46,16 @@ class LargestForm(DesignModel):
     def add_form(self, form: Form) -> None:
         constant, rows = form
         scale, unit = self._cutoff - constant, self._cutoff - self._floor
-        rows = self.in_k(rows) / np.sqrt(scale)
+        rows = rows / np.sqrt(scale)
         name = f"form{len(self._blocks)}"
-        block = add_squares(self.model, name, rows, self.model.k, self._quadratic)
+        block = add_squares(self.model, name, self.in_k(rows), self.model.k, self._quadratic)
         excess = float(scale / unit) * block.total + float((constant - self._floor) / unit)
         block.below = pyo.Constraint(expr=excess <= self.model.largest)
         self._blocks.append((rows, block))
 
     def tighten_at(self, d: Ints) -> None:
         for rows, block in self._blocks:
-            if np.linalg.norm(y := rows @ self.coordinates(d)) > 1:
+            if np.linalg.norm(y := rows @ np.append(d, 1)) > 1:
                 add_tangents(block, y)
 
 

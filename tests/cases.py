@@ -1,0 +1,125 @@
+"""Small seeded instances, each with its brute-force front."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from oracle import Oracle
+
+import bilevel_exact as bx
+
+ROOT = Path(__file__).parent.parent
+OVARIAN = ROOT / "instances" / "ovarian.csv"
+
+
+def draw(kinds, n, seed):
+    """A column for each letter: continuous, binary, three text levels, or a few integers."""
+    rng = np.random.default_rng(seed)
+    makers = {
+        "c": lambda: rng.uniform(20, 80, n).round(3),
+        "b": lambda: rng.permutation(np.arange(n) < rng.integers(n // 3, n // 2 + 1)).astype(int),
+        "l": lambda: rng.permutation(np.resize(["north", "south", "west"], n)),
+        "i": lambda: rng.permutation(np.append([0, 1, 3], rng.integers(4, size=n - 3))),
+    }
+    return {f"{kind}{j}": makers[kind]() for j, kind in enumerate(kinds)}
+
+
+@dataclass
+class Case:
+    columns: dict
+    model: str = "linear"
+    max_imbalance: object = None
+    arm_sizes: tuple = None
+    pin: dict = field(default_factory=dict)
+    strata: str = None
+
+    @cached_property
+    def instance(self):
+        return bx.Instance(
+            self.columns,
+            model=self.model,
+            max_imbalance=self.max_imbalance,
+            arm_sizes=self.arm_sizes,
+            pin=self.pin or None,
+            strata=self.strata,
+        )
+
+    @cached_property
+    def oracle(self):
+        return Oracle(self.columns, self.model)
+
+    def allowed(self, designs):
+        n, sums = designs.shape[1], designs.sum(axis=1)
+        if self.arm_sizes:
+            ok = sums == self.arm_sizes[1] - self.arm_sizes[0]
+        else:
+            ok = np.abs(sums) <= {None: 1, "any": n}.get(self.max_imbalance, self.max_imbalance)
+        for subject, arm in self.pin.items():
+            ok &= designs[:, subject] == arm
+        share = self.arm_sizes[1] / n if self.arm_sizes else 0.5
+        for level in np.unique(self.columns[self.strata]) if self.strata else ():
+            members = designs[:, self.columns[self.strata] == level]
+            ok &= np.abs((members > 0).sum(axis=1) - share * members.shape[1]) < 1 - 1e-9
+        return ok
+
+    @cached_property
+    def front(self):
+        return self.oracle.front(self.allowed)
+
+
+def doubled(columns, extra=0):
+    """Every subject twice, and the first `extra` a third time."""
+    return {name: np.concatenate([v, v, v[:extra]]) for name, v in columns.items()}
+
+
+# No subject is near the middle of the range, so that is where the variance is largest.
+HOLLOW = {"dose": np.array([0, 0.4, 1.1, 1.5, 2.2, 2.3, 17.1, 17.9, 18.2, 19.3, 19.6, 20])}
+
+CASES = {
+    "continuous": Case(draw("cc", 14, 1)),
+    "binary": Case(draw("bbb", 16, 2)),
+    "mixed": Case(draw("ccb", 14, 3)),
+    "mixed, n = 18": Case(draw("cb", 18, 4)),
+    "integers": Case(draw("iib", 16, 5)),
+    "duplicates": Case(doubled(draw("cb", 6, 6), extra=3)),
+    "one point": Case(doubled(draw("cc", 6, 7))),
+    "odd n": Case(draw("cb", 13, 8)),
+    "free arms": Case(draw("cc", 12, 9), max_imbalance="any"),
+    "free arms, binary": Case(draw("bbb", 15, 10), max_imbalance="any"),
+    "imbalance 3": Case(draw("cb", 13, 11), max_imbalance=3),
+    "n = 2p": Case(draw("ccc", 8, 12)),
+    "interactions": Case(draw("cb", 14, 13), "interactions"),
+    "saturated": Case(draw("bb", 16, 14), "interactions"),
+    "quadratic": Case(draw("cb", 14, 15), "quadratic"),
+    "quadratic, two squares": Case(draw("cc", 14, 16), "quadratic"),
+    "interior worst case": Case(HOLLOW, "quadratic"),
+    "three levels": Case(draw("cl", 14, 17)),
+    "three levels, interactions": Case(draw("cl", 15, 18), "interactions"),
+    "pinned": Case(draw("cb", 14, 19), pin={0: 1, 1: 1, 5: -1}),
+    "pinned twin": Case(doubled(draw("cb", 6, 20), extra=2), pin={0: -1, 6: -1, 1: -1}),
+    "two to one": Case(draw("cb", 15, 21), arm_sizes=(10, 5)),
+    "one to two, binary": Case(draw("bbi", 18, 22), arm_sizes=(6, 12)),
+    "strata": Case(draw("ccl", 14, 23), strata="l2"),
+    "strata, free arms": Case(draw("cl", 15, 24), strata="l1", max_imbalance="any"),
+    "every constraint": Case(draw("cb", 15, 25), arm_sizes=(6, 9), pin={2: 1}, strata="b1"),
+}
+
+
+def ill_conditioned(kind, seed):
+    rng = np.random.default_rng(seed)
+    n = 8 if kind == "n = 2p" else int(rng.integers(12, 19))
+    z = rng.uniform(-1, 1, (n, 3))
+    if kind == "outliers":
+        z[:2, 0] *= 10.0 ** rng.integers(2, 5)
+        z[1, 1] = 1e3
+    elif kind == "nearly collinear":
+        z[:, 1] = z[:, 0] + 10.0 ** -rng.integers(3, 7) * z[:, 1]
+    elif kind == "nearly equal subjects":
+        z[n // 2 : n // 2 * 2] = z[: n // 2] + 10.0 ** -rng.integers(3, 9) * z[-(n // 2) :]
+    elif kind == "integers":
+        z = rng.integers(3, size=(n + 6, 3))
+    return bx.Instance(z, max_imbalance=rng.choice(["1", "any"]))
+
+
+ILL_KINDS = ("outliers", "nearly collinear", "nearly equal subjects", "n = 2p", "integers")

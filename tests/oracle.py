@@ -1,0 +1,117 @@
+"""Independent answers: the paper's equation (4) in plain NumPy, and brute force over it.
+
+Nothing here imports the package. Levels are coded as 0/1 dummies and moments come from
+quadrature, where the package uses contrasts and exponents.
+"""
+
+import itertools
+
+import numpy as np
+
+
+class Oracle:
+    """`columns` maps names to values. Text and two-valued columns have levels."""
+
+    def __init__(self, columns, model="linear", ranges=None):
+        self.model = model
+        self.levels, coded = [], []
+        for name, values in columns.items():
+            values = np.asarray(values)
+            levels, index = np.unique(values, return_inverse=True)
+            if name not in (ranges or {}) and (values.dtype.kind in "UO" or len(levels) == 2):
+                self.levels.append(len(levels))
+                coded.append(index)
+            else:
+                low, high = (ranges or {}).get(name, (values.min(), values.max()))
+                self.levels.append(0)
+                coded.append((2 * values - low - high) / (high - low))
+        self.z = np.array(coded, dtype=float).T
+        self.H = self.h(self.z)
+        self.n, self.p = self.H.shape
+        nodes, weights = np.polynomial.legendre.leggauss(3)
+        h = self.h(self.mesh(nodes))
+        mass = itertools.product(*([1 / k] * k if k else weights / 2 for k in self.levels))
+        self.M = (h.T * np.prod(list(mass), axis=1)) @ h
+        self.grid = self.mesh(np.linspace(-1, 1, 13 if model == "quadratic" else 2))
+
+    def mesh(self, marks):
+        axes = [range(k) if k else marks for k in self.levels]
+        return np.array(list(itertools.product(*axes)), dtype=float)
+
+    def h(self, z):
+        mains = [
+            [1.0 * (z[:, j] == level) for level in range(1, k)] if k else [z[:, j]]
+            for j, k in enumerate(self.levels)
+        ]
+        terms = [np.ones(len(z)), *itertools.chain(*mains)]
+        if self.model != "linear":
+            terms += [a * b for s, t in itertools.combinations(mains, 2) for a in s for b in t]
+        if self.model == "quadratic":
+            terms += [z[:, j] ** 2 for j, k in enumerate(self.levels) if not k]
+        return np.array(terms).T
+
+    def information(self, designs):
+        """The matrix that equation (4) inverts, for each row of `designs`."""
+        R = self.H.T @ self.H
+        D = np.einsum("di,ij,ik->djk", np.atleast_2d(designs), self.H, self.H, optimize=True)
+        return R - D @ np.linalg.inv(R) @ D
+
+    def regular(self, designs):
+        root = np.linalg.inv(np.linalg.cholesky(self.H.T @ self.H))
+        shares = np.linalg.eigvalsh(root @ self.information(designs) @ root.T)
+        return designs[shares[:, 0] > 1e-9]
+
+    def worst(self, sigma):
+        """G and where it is. With squares, a grid is zoomed in on from its best points."""
+        h = self.h(self.grid)
+        values = ((h @ sigma) * h).sum(axis=1)
+        best = (values.max(), self.grid[values.argmax()])
+        if self.model == "quadratic":
+            moves = self.mesh(np.linspace(-1, 1, 5)) * (np.array(self.levels) == 0)
+            for z in self.grid[np.argsort(-values)[:8]]:
+                for width in 0.2 * 0.5 ** np.arange(22):
+                    near = z + width * moves
+                    near = near[((np.abs(near) <= 1) | (np.array(self.levels) > 0)).all(axis=1)]
+                    h = self.h(near)
+                    variances = ((h @ sigma) * h).sum(axis=1)
+                    z = near[variances.argmax()]
+                best = max(best, (variances.max(), z), key=lambda pair: pair[0])
+        return best
+
+    def criteria(self, x):
+        sigma = np.linalg.inv(self.information(x)[0])
+        return np.trace(sigma @ self.M), self.worst(sigma)[0]
+
+    def designs(self, allowed):
+        """Every regular design that `allowed`, a function of rows of designs, lets through."""
+        designs = 1 - 2 * ((np.arange(2**self.n)[:, None] >> np.arange(self.n)) & 1)
+        return self.regular(designs[allowed(designs)])
+
+    def front(self, allowed):
+        """(I, G) by rising I."""
+        sigmas = np.linalg.inv(self.information(self.designs(allowed)))
+        h = self.h(self.grid)
+        products = (h[:, :, None] * h[:, None]).reshape(len(h), -1)
+        flat = sigmas.reshape(len(sigmas), -1)
+        average, on_grid = flat @ self.M.ravel(), (flat @ products.T).max(axis=1)
+        front, cutoff = [], np.inf
+        for k in np.lexsort((on_grid, average)):
+            if on_grid[k] < cutoff and (worst := self.worst(sigmas[k])[0]) < cutoff:
+                if front and average[k] < front[-1][0] * (1 + 1e-10):
+                    front.pop()
+                front.append((average[k], worst))
+                cutoff = worst * (1 - 1e-10)
+        return np.array(front).reshape(-1, 2)
+
+
+def within(imbalance):
+    return lambda designs: np.abs(designs.sum(axis=1)) <= imbalance
+
+
+def values(result):
+    return np.array([(point.I, point.G) for point in result.front]).reshape(-1, 2)
+
+
+def true_gap(front, exact):
+    """The least g such that `front` matches each exact point within 1 + g."""
+    return (front[None] / exact[:, None]).max(axis=2).min(axis=1).max() - 1

@@ -1,0 +1,183 @@
+"""The Pyomo route: failures never prove anything, and researchers can change the model."""
+
+import itertools
+import math
+
+import highspy
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from cases import CASES, ILL_KINDS, Case, draw, ill_conditioned
+from oracle import true_gap, values
+from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.solvers.highs import Highs
+
+import bilevel_exact as bx
+from bilevel_exact.clock import Clock
+from bilevel_exact.errors import SolverError
+from bilevel_exact.formulations.solver import PROVING_OPTIONS, Solver, linear
+
+SMALL = Case(draw("cb", 10, 2))
+
+
+def failing(monkeypatch, turn, fault):
+    """Spoil the solve with this number, below the package's own guards. Returns the count."""
+    real, count = Highs.solve, itertools.count()
+
+    def solve(self, model, **options):
+        spoilt = next(count) == turn
+        if spoilt and fault == "exception":
+            raise RuntimeError("injected")
+        results = real(self, model, **options)
+        if spoilt:
+            results.termination_condition = TerminationCondition[fault]
+            results.solution_status = SolutionStatus.noSolution
+        return results
+
+    monkeypatch.setattr(Highs, "solve", solve)
+    return count
+
+
+@pytest.mark.parametrize(
+    ("fault", "status"),
+    [
+        ("exception", "solver_error"),
+        ("error", "solver_error"),
+        ("unknown", "solver_error"),
+        ("infeasibleOrUnbounded", "solver_error"),
+        ("convergenceCriteriaSatisfied", "solver_error"),  # but with no solution
+        ("maxTimeLimit", "time_limit"),
+        ("interrupted", "interrupted"),
+    ],
+)
+def test_a_fault_at_any_solve_is_never_optimal(fault, status):
+    with pytest.MonkeyPatch.context() as patch:
+        count = failing(patch, -1, fault)
+        assert bx.solve(SMALL.instance, engine="mip", threads=1).status == "optimal"
+    solves = next(count)
+    assert solves > 3
+    for turn in range(solves):
+        with pytest.MonkeyPatch.context() as patch:
+            failing(patch, turn, fault)
+            result = bx.solve(SMALL.instance, engine="mip", threads=1)
+        assert result.status == status
+        assert result.open_steps
+        assert result.gap >= max(true_gap(values(result), SMALL.front), 1e-6)
+
+
+def test_a_solver_failure_exits_with_1(cli, monkeypatch):
+    failing(monkeypatch, 0, "error")
+    ended = cli("solve", "random:n12-c1-b1-s1", "--engine", "mip", "--threads", 1, "--json")
+    assert (ended.status, ended.json["status"]) == (1, "solver_error")
+    assert ended.json["front"]
+
+
+def test_a_false_infeasible_that_is_contradicted_voids_the_proofs(monkeypatch):
+    monkeypatch.setattr("bilevel_exact.exact.sweep.anneal", lambda *_: None)
+    start = bx.baseline(SMALL.instance, "random", seed=1).front[0].allocation
+    saved = bx.solve(SMALL.instance)
+    monkeypatch.setattr(
+        "bilevel_exact.fronts.proof._cell_floor", lambda _: saved.front[0].G * 1.0001
+    )
+    result = bx.solve(SMALL.instance, engine="mip", threads=1, start=[start, *saved.front])
+    assert result.status != "optimal"
+
+
+def test_mip_does_not_lean_on_the_lattice_enumeration(monkeypatch):
+    monkeypatch.delattr("bilevel_exact.exact.lattice.listing.Listing.__init__")
+    result = bx.solve(SMALL.instance, engine="mip", threads=1)
+    assert values(result) == pytest.approx(SMALL.front)
+
+
+@pytest.mark.parametrize("name", ["odd n", "binary", "every constraint"])
+def test_scip_gives_the_same_front(name, monkeypatch):
+    monkeypatch.setattr("bilevel_exact.exact.sweep.anneal", lambda *_: None)
+    result = bx.solve(CASES[name].instance, engine="mip", solver="scip", threads=1)
+    assert result.status == "optimal"
+    assert values(result) == pytest.approx(CASES[name].front)
+
+
+@pytest.mark.parametrize("kind", ILL_KINDS)
+def test_badly_conditioned(kind):
+    instance = ill_conditioned(kind, 5)
+    result = bx.solve(instance, engine="mip", threads=1, time_limit=10)
+    exact = values(bx.solve(instance, engine="enumerate"))
+    assert true_gap(values(result), exact) <= result.gap
+
+
+@pytest.mark.parametrize("solver", ["highs", "scip"])
+def test_a_constraint_of_ones_own(solver):
+    """It tells twins apart and the arms too, so nothing may be merged or mirrored."""
+    case = CASES["duplicates"]
+
+    def constraint(model):
+        return [model.x[0] + model.x[6] == -2, pyo.inequality(2, model.x[1] + model.x[2] + 1, 3)]
+
+    def allowed(x):
+        return case.allowed(x) & (x[:, [0, 6, 1, 2]] == [-1, -1, 1, 1]).all(axis=1)
+
+    result = bx.solve(case.instance, constraint=constraint, solver=solver, threads=1)
+    assert (result.status, result.settings["engine"]) == ("optimal", "mip")
+    assert values(result) == pytest.approx(case.oracle.front(allowed))
+    assert allowed(np.array([point.allocation for point in result.front])).all()
+    assert values(result)[0, 0] > case.front[0, 0]
+
+
+def test_steps_side_by_side(monkeypatch):
+    monkeypatch.setattr("bilevel_exact.exact.run._SECONDS_ALONE", 0)
+    result = bx.solve(CASES["odd n"].instance, engine="mip", threads=2)
+    assert result.status == "optimal"
+    assert values(result) == pytest.approx(CASES["odd n"].front)
+
+
+@pytest.mark.parametrize("suffix", ["lp", "mps"])
+def test_an_exported_step_holds_its_designs_and_few_others(cli, suffix):
+    name = "random:n30-c2-b1-s1"
+    best = bx.solve(name).front[0]
+    statuses = []
+    for k, limit in enumerate(
+        (best.I * (1 + 1e-6), (best.I + bx.read_instance(name).floor[0]) / 2)
+    ):
+        assert cli("export", name, "--i-below", limit, "--out", f"{k}.{suffix}").status == 0
+        highs = highspy.Highs()
+        highs.silent()
+        highs.readModel(f"{k}.{suffix}")
+        highs.run()
+        statuses.append(highs.getModelStatus().name)
+    assert statuses == ["kOptimal", "kInfeasible"]
+
+
+def test_a_missing_solver_is_bad_input(cli):
+    for name in ("gurobi", "nonesuch"):
+        ended = cli("solve", "random:n12-c1-b1-s1", "--engine", "mip", "--solver", name)
+        assert ended.status == 2
+        assert "not installed" in ended.err
+
+
+@pytest.mark.parametrize("coefficient", [math.nan, math.inf, 1e15])
+def test_numbers_that_highs_would_misread_are_refused(coefficient):
+    with pytest.raises(SolverError):
+        linear(np.array([1.0, coefficient]), [None, None])
+
+
+def test_highs_knows_every_option():
+    """A misspelt one would only be logged."""
+    for name, value in PROVING_OPTIONS.items():
+        assert highspy.Highs().setOptionValue(name, value) == highspy.HighsStatus.kOk
+
+
+@pytest.mark.parametrize("solver", ["highs", "scip"])
+def test_a_range_around_a_constant(solver):
+    model = pyo.ConcreteModel()
+    model.k = pyo.Var(domain=pyo.Integers, bounds=(-9, 9))
+    model.range = pyo.Constraint(expr=(0, model.k + 5, 1))
+    model.objective = pyo.Objective(expr=model.k)
+    assert Solver(solver).solve(model, Clock()).status == "solved"
+    assert model.k.value == -5
+
+
+def test_one_model_serves_several_steps(monkeypatch):
+    real, models = Highs.set_instance, []
+    monkeypatch.setattr(Highs, "set_instance", lambda s, m: (models.append(m), real(s, m)))
+    result = bx.solve(CASES["mixed, n = 18"].instance, engine="mip", threads=1)
+    assert len(models) < len(result.front)
