@@ -13,7 +13,7 @@ from bilevel_exact.analysis.comparison import Comparison, readable_rows
 from bilevel_exact.arrays import Floats, Ints
 from bilevel_exact.errors import InputError
 from bilevel_exact.files.designs import own_allocation
-from bilevel_exact.files.writing import Rows, printable, shown
+from bilevel_exact.files.writing import Rows, printable, rounded_down, shown
 from bilevel_exact.fronts.points import Point, checked_point, values_of
 from bilevel_exact.fronts.result import front_rows
 from bilevel_exact.problem.instance import Instance
@@ -35,7 +35,7 @@ def report_html(comparison: Comparison, point: str | int) -> str:
     curves = [(name, _variances(instance, design, z)) for name, design in featured.items()]
     source = resources.files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.filters |= {"shown": shown, "printable": printable}
+    environment.filters |= {"shown": shown, "printable": printable, "rounded_down": rounded_down}
     header, *rows = front_rows(result)
     return environment.from_string(source).render(
         result=result,

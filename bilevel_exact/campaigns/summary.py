@@ -8,7 +8,13 @@ from bilevel_exact.analysis.scores import MEASURES
 from bilevel_exact.campaigns.running import Outcome, saved_result
 from bilevel_exact.campaigns.suites import Job, Suite
 from bilevel_exact.errors import BilevelError, FalseClaimError
-from bilevel_exact.files.writing import as_csv, as_markdown, refuse_existing, write_file
+from bilevel_exact.files.writing import (
+    as_csv,
+    as_markdown,
+    refuse_existing,
+    rounded_down,
+    write_file,
+)
 
 COLUMNS = (
     *("instance", "label", "method", "seed", "n", "p", "status", "program", "points"),
@@ -120,9 +126,7 @@ def _beside_published(suite: Suite, rows: list[dict[str, Any]]) -> str:
             cells.append(f"{published:.4f}" if isinstance(published, float) else published)
             cells.append(ours and f"{ours['least_G']:.5f}" + "†" * (ours["program"] == "cut_short"))
         best, bound = runs[0]["least_G"], max(row["lower_bound_G"] for row in runs)
-        table.append(
-            [*cells, f"{best:.9f}", f"{bound // 1e-9 * 1e-9:.9f}", f"{best / bound - 1:.1e}"]
-        )
+        table.append([*cells, f"{best:#.9g}", rounded_down(bound), f"{best / bound - 1:.1e}"])
     limits = dict.fromkeys(
         f"{row['method']} {row['time_limit']:g} s" for row in found if row["time_limit"] is not None
     )

@@ -14,7 +14,15 @@ from rich.text import Text
 
 from bilevel_exact.errors import InputError, SaveError
 from bilevel_exact.files.results import as_json, result_record
-from bilevel_exact.files.writing import Rows, as_csv, printable, refuse_existing, shown, write_file
+from bilevel_exact.files.writing import (
+    Rows,
+    as_csv,
+    printable,
+    refuse_existing,
+    rounded_down,
+    shown,
+    write_file,
+)
 from bilevel_exact.fronts.points import Point
 from bilevel_exact.fronts.result import Result
 from bilevel_exact.problem.instance import Instance
@@ -116,7 +124,7 @@ def _show_result(result: Result, json: bool) -> None:
             row.insert(3, proven)
         show_table(rows, left=0)
     print(f"\n{result.summary()}")
-    print(f"lower bounds: I >= {result.lower_bound.I:.10g}, G >= {result.lower_bound.G:.10g}")
+    print("lower bounds:", ", ".join(f"{c} >= {rounded_down(result.lower_bound[c])}" for c in "IG"))
 
 
 @contextmanager

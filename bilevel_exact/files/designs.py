@@ -170,7 +170,7 @@ def _labels(table: Table, columns: list[int]) -> list[str]:
     """The two commonest text labels, arm -1 first."""
     counts = Counter(key(row[j]) for j in columns for row in table.rows)
     words = [word for word, _ in counts.most_common() if not (is_number(word) or is_missing(word))]
-    return sorted(words[:2])
+    return sorted(words[:2]) if len(words) > 1 else []
 
 
 def _signs(instance: Instance, table: Table, j: int, labels: list[str]) -> list[int]:

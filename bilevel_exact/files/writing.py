@@ -6,6 +6,7 @@ import os
 import re
 import uuid
 from collections.abc import Iterable, Sequence
+from decimal import ROUND_FLOOR, Context
 from pathlib import Path
 from typing import Any
 
@@ -81,6 +82,11 @@ def shown(cell: Any) -> str:
     if isinstance(cell, float):
         return f"{cell:.8g}"
     return "-" if cell is None else printable(str(cell))
+
+
+def rounded_down(bound: float) -> str:
+    """Nine digits of a lower bound, which are then a lower bound too."""
+    return str(Context(prec=9, rounding=ROUND_FLOOR).create_decimal_from_float(bound))
 
 
 def as_markdown(rows: Rows) -> str:

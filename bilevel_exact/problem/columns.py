@@ -124,15 +124,15 @@ def _check_ids(table: Table, j: int) -> None:
 def _take_intercept(table: Table, roles: Roles, options: ColumnOptions) -> bool:
     """Whether the covariates are already coded. A model matrix loses its column of ones."""
 
-    def within(j: int, low: float) -> bool:
-        return all(map(is_number, table.column(j))) and all(low <= v <= 1 for v in table.numbers(j))
+    def scaled(j: int) -> bool:
+        return not any(map(is_number, table.column(j))) or max(map(abs, table.numbers(j))) <= 1
 
     first = min(
         j for j in range(len(table.names)) if j in roles.covariates or roles.words[j] == "not used"
     )
-    if not within(first, 1) or roles.covariates == [first]:
+    if set(_cells_as_levels(table, first)) != {1} or roles.covariates == [first]:
         return options.coded
-    if not (options.coded or all(within(j, -1) for j in roles.covariates)):
+    if not (options.coded or all(map(scaled, roles.covariates))):
         return False
     roles.covariates = [j for j in roles.covariates if j != first]
     roles.words[first] = "the intercept of a model matrix, whose columns are used as they are"

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Integral, Real
@@ -29,8 +30,8 @@ def tidy(text: str) -> str:
 
 
 def key(text: str) -> str:
-    """What is compared of a header or a level: neither letter case nor spacing."""
-    return " ".join(text.split()).casefold()
+    """What is compared of a header or a level: not its case, spacing or form of accents."""
+    return " ".join(unicodedata.normalize("NFC", text).split()).casefold()
 
 
 def is_missing(cell: str) -> bool:
