@@ -1,5 +1,7 @@
 """The command line. Each command imports what it needs when it runs, so that --help is quick."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -68,6 +70,8 @@ def main() -> None:
         sys.exit(getattr(error, "exit_status", 2))
     except KeyboardInterrupt:
         sys.exit(130)
+    finally:
+        atexit.register(gc.freeze)  # collecting numba's objects at exit takes a quarter of a second
 
 
 class _Notes(logging.Handler):

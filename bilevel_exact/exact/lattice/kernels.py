@@ -24,7 +24,8 @@ from bilevel_exact.exact.lattice.layout import (
 )
 
 _IDLE, _ABOVE, _IN_KERNEL = 0, 1, 2
-LEAF_NODES = 3  # what the test of a leaf costs, in nodes
+LEAF_NODES = 3  # what the test of a leaf costs at least, in nodes
+_NODE_PRODUCTS = 48  # multiplications that take as long as a node
 
 
 @summation
@@ -111,6 +112,12 @@ def _advance(tree: Tree, walk: Walk, top: int, bottom: int, budget: int) -> bool
 
 
 @part
+def _charge(lane: Lane, products: int) -> None:
+    """Count a leaf's work as nodes, so that a budget of nodes bounds the time whatever p is."""
+    lane.upper.counters[NODES] += products // _NODE_PRODUCTS
+
+
+@part
 def _sum_moments(leaves: Leaves, lane: Lane) -> None:
     """Bring E up to date from the highest level that has changed."""
     walk, sums = lane.upper, lane.sums
@@ -119,6 +126,7 @@ def _sum_moments(leaves: Leaves, lane: Lane) -> None:
         for k in range(sums.shape[1]):
             sums[level, k] = sums[level + 1, k] + coordinate * leaves.moments[level, k]
         lane.errors[level] = lane.errors[level + 1] + abs(coordinate) * leaves.errors[level]
+    _charge(lane, (walk.counters[CHANGED] - leaves.kernel_size + 2) * sums.shape[1] // 4)
     walk.counters[CHANGED] = leaves.kernel_size
 
 
@@ -133,7 +141,7 @@ def _squares(leaves: Leaves, difference: Floats) -> tuple[float, float]:
     return weighted, plain
 
 
-@part
+@summation
 def _image_length(matrix: Floats, w: Floats) -> float:
     """|matrix @ w|², for a flat square matrix."""
     total, p = 0.0, len(w)
@@ -167,6 +175,7 @@ def _passes_bounds(leaves: Leaves, lane: Lane, difference: Floats, error: float)
         floor = leaves.floors[k]
         if turn >= 0 and floor < cutoff * (1 - plain):  # no later witness can reach the cutoff
             break
+        _charge(lane, len(difference))
         if _image_length(difference, leaves.witnesses[k]) > floor * (1 - floor / cutoff + error):
             lane.counters[TIGHTEST] = k
             return False
@@ -204,6 +213,7 @@ def _promising(leaves: Leaves, lane: Lane) -> bool:
         return False
     values, p = lane.values[lane.counters[FOUND]], leaves.witnesses.shape[1]
     values[0] = values[1] = 0.0
+    _charge(lane, p**3)
     if not _inverse_root(difference, lane.root, p, leaves.singular):
         return error > leaves.singular  # otherwise it is singular beyond doubt
     average, trace = _squares(leaves, lane.root)
@@ -215,6 +225,7 @@ def _promising(leaves: Leaves, lane: Lane) -> bool:
     for k in range(len(leaves.floors)):
         if worst >= cutoff or leaves.floors[k] * largest < worst:
             break
+        _charge(lane, len(difference))
         worst = max(worst, _image_length(lane.root, leaves.witnesses[k]))
     values[0], values[1] = average / discount, worst / discount
     return worst < cutoff
