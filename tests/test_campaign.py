@@ -44,8 +44,10 @@ def test_a_campaign_goes_past_failures_and_skips_finished_work(cli):
     Path("missing.csv").write_bytes(OVARIAN.read_bytes())
     again = cli("campaign", "suite.toml", "--out", "out", "--json")
     assert (again.status, again.json["done"], again.json["skipped"]) == (0, 1, 5)
+    Path("out/trial.csv/random-seed1/result.json").unlink()
     subset = cli("campaign", "suite.toml", "--out", "out", "--only", "random:n12", "--json").json
     assert (subset["skipped"], len(subset["jobs"])) == (1, 6)
+    assert subset["jobs"][4]["epsilon"] == again.json["jobs"][4]["epsilon"]
 
 
 def test_a_longer_limit_goes_on_from_the_saved_result(cli):

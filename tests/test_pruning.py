@@ -138,6 +138,14 @@ def test_reduced_bases_span_the_same_designs():
     assert not any(((H.T * vector) @ H).any() for vector in basis.kernel)
 
 
+def test_ages_in_whole_years_have_a_kernel():
+    rng = np.random.default_rng(1)
+    instance = bx.Instance({"age": rng.normal(60, 10, 30).round(), "sex": rng.integers(2, size=30)})
+    space = Space.of(instance, instance.patterns)
+    assert kernel_first(space, Clock()).kernel_size == len(space) - 5
+    assert_same(unaided_front(instance, Rules()), unaided_front(instance, Rules(kernel=False)))
+
+
 def test_hunting_near_a_design_proves_nothing():
     instance = bx.read_instance("random:n200-c2-b2-s1")
     search = new_search(instance)

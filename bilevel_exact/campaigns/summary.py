@@ -1,5 +1,6 @@
 """A campaign's tables: one tidy row for each job, and G beside its published values."""
 
+import csv
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from bilevel_exact.files.writing import (
     rounded_down,
     write_file,
 )
+from bilevel_exact.problem.table import is_number
 
 COLUMNS = (
     *("instance", "label", "method", "seed", "n", "p", "status", "program", "points"),
@@ -22,6 +24,7 @@ COLUMNS = (
     *MEASURES,
     *("folder", "error"),
 )
+_WORDS = ("instance", "label", "folder", "error")
 
 
 def check_folder(out: Path, overwrite: bool) -> None:
@@ -32,7 +35,7 @@ def check_folder(out: Path, overwrite: bool) -> None:
 
 
 def summarise(suite: Suite, outcomes: list[Outcome], out: Path) -> list[dict[str, Any]]:
-    """Write the tables. Jobs outside this run's subset keep their rows if they have results."""
+    """Write the tables. Jobs outside this run's subset keep their rows."""
     known = {outcome.job: outcome for outcome in outcomes}
     everything = [known.get(job) or _earlier(job, out) for job in suite.jobs]
     listed = [outcome for outcome in everything if outcome.job in known or outcome.result]
@@ -46,13 +49,30 @@ def summarise(suite: Suite, outcomes: list[Outcome], out: Path) -> list[dict[str
             and result.settings["criterion"] == "both"
         ):
             fronts[_problem(outcome.job)] = outcome
-    rows = [_row(outcome, fronts.get(_problem(outcome.job))) for outcome in listed]
+    by_folder = _saved_rows(out / "summary.csv") | {
+        outcome.job.folder.as_posix(): _row(outcome, fronts.get(_problem(outcome.job)))
+        for outcome in listed
+    }
+    rows = [row for job in suite.jobs if (row := by_folder.get(job.folder.as_posix()))]
     write_file(
         out / "summary.csv", as_csv([COLUMNS, *([row[name] for name in COLUMNS] for row in rows)])
     )
     if suite.published:
         write_file(out / "table.md", _beside_published(suite, rows))
     return rows
+
+
+def _saved_rows(path: Path) -> dict[str, dict[str, Any]]:
+    """An earlier summary's rows by folder: a library may keep its scores but not every result."""
+
+    def value(name: str, cell: str | None) -> Any:
+        if not cell or name in _WORDS or not is_number(cell):
+            return cell or None
+        return int(cell) if cell.isdecimal() else float(cell)
+
+    lines = path.read_text("utf-8", "replace").splitlines(keepends=True) if path.is_file() else []
+    rows = ({name: value(name, row.get(name)) for name in COLUMNS} for row in csv.DictReader(lines))
+    return {row["folder"]: row for row in rows}
 
 
 def _problem(job: Job) -> str:

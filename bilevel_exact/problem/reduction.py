@@ -4,6 +4,7 @@ A basis changes only by exact integer row operations, so it stays unimodular, an
 whatever rounding does to the choice of those operations.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -77,15 +78,18 @@ def kernel_first(space: Space, clock: Clock) -> Basis:
     basis = Basis.unit(space)
     box = space.ball_rows
     moments = space.form_rows(np.eye(len(space.moments)))[:, :-1]
-    if any(len(np.unique(column)) > len(space) / 2 > 8 for column in space.exact_rows.T):
-        return basis  # a covariate that hardly ever repeats leaves no short kernel vectors
+    exact = as_integers(space.exact_rows)[0]
+    finest = max(
+        max(column) // (math.gcd(*column) or 1) for column in (exact - exact.min(axis=0)).T
+    )
+    if (exact.shape[1] + 1) * (math.log2(finest + 1) - 2) > np.log2(space.counts + 1).sum():
+        return basis  # one covariate's moments can take more values than there are designs
     invariants = np.vstack([moments / np.linalg.norm(moments, axis=0).mean(), space.sums])
     if np.linalg.matrix_rank(invariants) == len(space):
         return basis
-    for weight in (1e1, 1e3, 1e5):
+    for weight in (1e1, 1e3, 1e5, 1e7):
         basis = reduce(basis, np.vstack([box[:, :-1], weight * invariants]), 0, clock)
     small = np.abs(invariants @ basis.vectors.T).max(axis=0) < 1e-9
-    exact = as_integers(space.exact_rows)[0]
 
     def changes_nothing(vector: Ints) -> bool:
         moved = exact[vector != 0]
