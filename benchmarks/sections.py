@@ -1,0 +1,199 @@
+"""One function for each table of docs/benchmarks.md."""
+
+import itertools
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from statistics import median
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import bilevel_exact as bx
+from bilevel_exact.analysis import plots
+from bilevel_exact.clock import Clock
+from bilevel_exact.exact.run import run
+from bilevel_exact.exact.settings import Settings
+from bilevel_exact.files.run_folder import Checkpoints
+from bilevel_exact.files.writing import as_markdown
+from bilevel_exact.fronts import staircase
+from bilevel_exact.fronts.points import values_of
+
+SEEDS = range(1, 6)
+_MEGABYTE = 2**20 if sys.platform == "darwin" else 2**10  # in the units of ru_maxrss
+
+
+class Table(NamedTuple):
+    rows: list[list[Any]]
+    picture: bytes | None = None
+
+
+def _time(result: bx.Result) -> str:
+    unproven = "" if result.status == "optimal" else f", gap {result.gap:.1e}"
+    return f"{result.seconds:.3g}{unproven}"
+
+
+def engines() -> Table:
+    from benchmarks.conic import solve_conic
+
+    rows: list[list[Any]] = [["n", "method", "finds", "seconds", "least I", "SCIP's time / this"]]
+    for n in (20, 24):
+        instance = bx.generate(n, seed=1)
+        peer = solve_conic(instance, time_limit=120)
+        ending = "I-optimum" if peer.finished else "no proof"
+        rows.append([n, "SCIP, conic", ending, f"{peer.seconds:.3g}", peer.I, 1])
+        for engine, repeats in (("lattice", 5), ("enumerate", 3), ("mip", 1)):
+            runs = [bx.solve(instance, engine=engine, threads=1) for _ in range(repeats)]
+            result = sorted(runs, key=lambda entry: entry.seconds)[repeats // 2]
+            ratio = f"{'' if peer.finished else 'over '}{peer.seconds / result.seconds:,.1f}"
+            front = f"front of {len(result.front)}"
+            rows.append([n, engine, front, _time(result), result.front[0].I, ratio])
+    return Table(rows)
+
+
+def reach() -> Table:
+    rows: list[list[Any]] = [["n", "covariates", "proven", "median seconds", "most seconds"]]
+    small = itertools.product((0, 1, 2), (20, 30, 40, 50), [SEEDS], [60])
+    large = [(2, 60, SEEDS, 1800), *((2, n, range(1, 2), 600) for n in (65, 70, 75, 80))]
+    timings: dict[int, list[tuple[int, float]]] = {0: [], 1: [], 2: []}
+    for binary, n, seeds, limit in [*small, *large]:
+        runs = [bx.solve(bx.generate(n, binary=binary, seed=s), time_limit=limit) for s in seeds]
+        proven = [result.seconds for result in runs if result.status == "optimal"]
+        timings[binary] += [(n, seconds) for seconds in proven]
+        middle = f"{median(result.seconds for result in runs):.3g}"
+        slowest = _time(max(runs, key=lambda result: result.seconds))
+        rows.append([n, f"2 + {binary}", f"{len(proven)} of {len(runs)}", middle, slowest])
+        if not proven and n > 60:
+            break
+    with plots.drawing(7.2, 4.2) as figure:
+        axes = figure.subplots()
+        for (binary, pairs), colour in zip(timings.items(), plots.COLOURS, strict=False):
+            sizes = sorted({n for n, _ in pairs})
+            medians = [median(t for n, t in pairs if n == size) for size in sizes]
+            axes.plot(*np.array(pairs).T, ".", color=colour, alpha=0.5)
+            axes.plot(sizes, medians, color=colour, label=f"2 continuous + {binary} binary")
+        axes.set(yscale="log", xlabel="Subjects, n", ylabel="Seconds to prove the whole front")
+        axes.legend()
+        return Table(rows, plots.as_png(figure))
+
+
+def proofs() -> Table:
+    rows: list[list[Any]] = [["work", "limit", "proven", "seconds for each"]]
+
+    def add(work: str, names: list[str], limit: int, **options: Any) -> None:
+        runs = [bx.solve(name, time_limit=limit, **options) for name in names]
+        proven = sum(result.status == "optimal" for result in runs)
+        rows.append([work, limit, f"{proven} of {len(runs)}", "; ".join(map(_time, runs))])
+
+    for p, criterion, work in ((6, "both", "whole front"), (10, "I", "least I")):
+        for n in (100, 150):
+            names = [f"table1:n{n}-p{p}-h{h}" for h in SEEDS]
+            add(f"Table 1, n = {n}, p = {p}, {work}", names, 60, criterion=criterion)
+    add("table1:n100-p6-h2, whole front by mip", ["table1:n100-p6-h2"], 600, engine="mip")
+    names = [f"random:n30-c2-b0-s{seed}" for seed in SEEDS]
+    add("n = 30, 2 + 0, quadratic model", names, 60, model="quadratic")
+    for gap in (None, 1e-4, 1e-3):
+        add(f"random:n60-c2-b2-s1, gap {gap or 1e-9:g}", ["random:n60-c2-b2-s1"], 60, gap=gap)
+    return Table(rows)
+
+
+def heuristics() -> Table:
+    from benchmarks.nsga import run_nsga
+
+    rows: list[list[Any]] = [["instance", "ours, ε - 1", "NSGA-II, ε - 1", "its evaluations"]]
+    for n, p in itertools.product((100, 150), (6, 10, 20)):
+        instance = bx.read_instance(f"table1:n{n}-p{p}-h1")
+        points, evaluations = run_nsga(instance, 10, seed=1)
+        fronts = values_of(bx.solve(instance, time_limit=10, threads=1).front), values_of(points)
+        pooled = np.vstack(fronts)
+        excesses = (f"{staircase.cover_factor(front, pooled) - 1:.1e}" for front in fronts)
+        rows.append([instance.name, *excesses, f"{evaluations:,}"])
+    return Table(rows)
+
+
+def _command(*arguments: Any, **environment: str) -> tuple[float, int, str]:
+    """The wall time, peak megabytes and output of the whole command."""
+    command = [sys.executable, "-m", "bilevel_exact", *map(str, arguments)]
+    start = time.perf_counter()
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=os.environ | environment
+    ) as process:
+        output = process.stdout.read().decode() if process.stdout else ""
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{command} failed")
+    return time.perf_counter() - start, usage.ru_maxrss // _MEGABYTE, output
+
+
+def commands() -> Table:
+    rows: list[list[Any]] = [["command", "wall seconds", "peak MB", "proven gap"]]
+
+    def add(line: str, remark: str = "", **environment: str) -> None:
+        solving = line.startswith("solve")
+        seconds, megabytes, output = _command(*line.split(), *["--json"] * solving, **environment)
+        gap = f"{json.loads(output)['gap']:.1e}" if solving else None
+        rows.append([line + remark, f"{seconds:.3g}", megabytes, gap])
+
+    add("--help")
+    with tempfile.TemporaryDirectory() as cache:
+        add("solve random:n24-c2-b2-s1", ", compiling", NUMBA_CACHE_DIR=cache)
+        add("solve random:n24-c2-b2-s1", ", compiled", NUMBA_CACHE_DIR=cache)
+    for n, limit in itertools.product((150, 1500), (2, 20)):
+        add(f"solve random:n{n}-c5-b4-s1 --time-limit {limit}")
+    return Table(rows)
+
+
+def checkpoints() -> Table:
+    def share(name: str) -> list[Any]:
+        spent = 0.0
+
+        def timed(result_so_far: Callable[[], bx.Result]) -> None:
+            nonlocal spent
+            start = time.perf_counter()
+            watcher(result_so_far)
+            spent += time.perf_counter() - start
+
+        with tempfile.TemporaryDirectory() as folder:
+            watcher = Checkpoints(Path(folder))
+            result = run(bx.read_instance(name), Settings.checked(), Clock(15), watchers=[timed])
+        return [name, len(result.front), f"{result.seconds:.3g}", f"{spent / result.seconds:.2%}"]
+
+    names = ("random:n60-c2-b2-s1", "table1:n150-p20-h1", "random:n1500-c5-b4-s1")
+    return Table([["instance", "points", "seconds", "spent on checkpoints"], *map(share, names)])
+
+
+def campaign() -> Table:
+    with tempfile.TemporaryDirectory() as folder:
+        suite = Path(folder, "suite.toml")
+        suite.write_text('instances = ["random:n50-c2-b{0,1,2}-s{1..10}"]')
+        one, two = (
+            _command("campaign", suite, "--workers", k, "--out", Path(folder, str(k)))[0]
+            for k in (1, 2)
+        )
+    header = ["one worker, seconds", "two workers, seconds", "ratio"]
+    return Table([header, [f"{one:.3g}", f"{two:.3g}", f"{one / two:.2f}"]])
+
+
+SECTIONS = {
+    section.__name__: section
+    for section in (engines, reach, proofs, heuristics, commands, checkpoints, campaign)
+}
+
+
+def measured(name: str) -> tuple[str, bytes | None]:
+    """A section as Markdown, once the kernels are loaded, and its picture."""
+    for engine in ("lattice", "enumerate"):
+        bx.solve("random:n20-c2-b2-s2", engine=engine)
+    table = SECTIONS[name]()
+    peak = max(
+        resource.getrusage(whose).ru_maxrss
+        for whose in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+    )
+    memory = f"Peak memory of any one process: {peak // _MEGABYTE} MB."
+    return f"{as_markdown(table.rows)}\n{memory}\n", table.picture
