@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from bilevel_exact.files.instances import read_instance
 from bilevel_exact.fronts.points import Point, checked_point
 from bilevel_exact.fronts.result import Result
 from bilevel_exact.heuristics.baselines import DEFAULT_SECONDS, run_baseline
-from bilevel_exact.problem.instance import Instance, Names
+from bilevel_exact.problem.instance import Instance
 
 Folder = str | os.PathLike[str] | None
 
@@ -46,16 +46,14 @@ def solve(
     start: Any = None,
     constraint: Callable[[Any], Any] | None = None,
     scheduler: str | None = None,
-    model: str | None = None,
-    terms: Names | None = None,
-    max_imbalance: int | str | None = None,
-    arm_sizes: str | Sequence[int] | None = None,
+    **options: Any,
 ) -> Result:
     """Find the G–I front of an instance, a file, a data frame or an array, and prove it.
 
-    The keywords are the flags of `bilevel-exact solve`. `constraint` is called with each step's
-    Pyomo model, in which `x[i]` is the arm of subject i, and returns a constraint or a list of
-    them. A time limit or Ctrl-C gives the best front so far: check `status`.
+    The keywords are the flags of `bilevel-exact solve`; `options` are those of `read_instance`.
+    `constraint` is called with each step's Pyomo model, in which `x[i]` is the arm of subject i,
+    and returns a constraint or a list of them. A time limit or Ctrl-C gives the best front so
+    far: check `status`.
 
     >>> result = solve("random:n16-c1-b1-s1")
     >>> result.status, result.gap <= 1e-9
@@ -63,9 +61,7 @@ def solve(
     """
     clock = Clock(time_limit)
     settings = Settings.checked(criterion, engine, solver, gap, threads, seed, constraint)
-    problem = as_instance(
-        instance, model=model, terms=terms, max_imbalance=max_imbalance, arm_sizes=arm_sizes
-    )
+    problem = as_instance(instance, **options)
     return solve_within(clock, problem, settings, out, resume, overwrite, start, scheduler)
 
 
@@ -146,10 +142,7 @@ def baseline(
     gap: float | None = None,
     out: Folder = None,
     overwrite: bool = False,
-    model: str | None = None,
-    terms: Names | None = None,
-    max_imbalance: int | str | None = None,
-    arm_sizes: str | Sequence[int] | None = None,
+    **options: Any,
 ) -> Result:
     """Run a method from the literature. `program` says whether it was solved or cut short.
 
@@ -157,9 +150,7 @@ def baseline(
     0.0788
     """
     clock = Clock(time_limit)
-    problem = as_instance(
-        instance, model=model, terms=terms, max_imbalance=max_imbalance, arm_sizes=arm_sizes
-    )
+    problem = as_instance(instance, **options)
     return baseline_within(
         clock, problem, method, out, overwrite, seed=seed, solver=solver, gap=gap
     )
@@ -174,7 +165,7 @@ def baseline_within(
     return work() if out is None else _saving(Path(out), False, overwrite, clock, work)
 
 
-def evaluate(instance: Any, allocation: Any = None) -> Point:
+def evaluate(instance: Any, allocation: Any = None, **options: Any) -> Point:
     """I, G and the worst-case subject of one allocation; by default the table's own.
 
     The instance's constraints are not enforced. Raises InputError if the allocation is singular.
@@ -182,7 +173,7 @@ def evaluate(instance: Any, allocation: Any = None) -> Point:
     >>> evaluate([[-1], [1], [-1], [1]], [1, 1, -1, -1]).G
     0.5
     """
-    problem = as_instance(instance)
+    problem = as_instance(instance, **options)
     if allocation is None:
         return checked_point(problem, own_allocation(problem))
     allocations = read_designs(problem, allocation).allocations

@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from numbers import Real
 
 from bilevel_exact.errors import InputError
 
@@ -14,8 +15,8 @@ class Clock:
     """Tells every phase of a run when to stop."""
 
     def __init__(self, limit: float | None = None, parent: "Clock | None" = None) -> None:
-        if limit is not None and not limit >= 0:
-            raise InputError(f"the time limit must be zero or more seconds, not {limit}")
+        if limit is not None and not (isinstance(limit, Real) and float(limit) >= 0):
+            raise InputError(f"the time limit must be zero or more seconds, not {limit!r}")
         self.limit = math.inf if limit is None else float(limit)
         self._parent = parent
         self._skipped = 0.0

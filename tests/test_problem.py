@@ -99,6 +99,21 @@ def test_frames_arrays_and_model_matrices_agree():
         assert bx.evaluate(data, x).G == pytest.approx(oracle.criteria(x)[1])
 
 
+def test_a_frames_categories_are_levels():
+    case = CASES["three levels"]
+    site = pd.Categorical(np.unique(case.columns["l1"], return_inverse=True)[1])
+    result = bx.solve(pd.DataFrame({"c0": case.columns["c0"], "site": site}))
+    assert result.front[0].I == pytest.approx(case.front[0, 0])
+
+
+def test_solve_takes_the_instances_keywords():
+    case = CASES["every constraint"]
+    result = bx.solve(case.columns, pin=case.pin, strata="b1", arm_sizes="2:3")
+    assert result.front[0].I == pytest.approx(case.front[0, 0])
+    with pytest.raises(bx.InputError, match="'strata'"):
+        bx.solve(case.instance, strata="b1")
+
+
 def test_built_in_instances_do_not_change():
     assert bx.read_instance("table1:n100-p6-h1").model_matrix[0].tolist() == [1, -1, -1, -1, 1, -1]
     first, again, other = (bx.generate(20, seed=seed).model_matrix for seed in (1, 1, 2))

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 from bilevel_exact import tolerances
@@ -50,7 +50,7 @@ class Settings:
             solver = Solver(solver).name
         if gap is None:
             gap = tolerances.MIP_GAP if engine == "mip" else tolerances.DEFAULT_GAP
-        if not 0 <= gap < math.inf:
+        if not (isinstance(gap, Real) and 0 <= float(gap) < math.inf):
             raise InputError(f"the gap must be a finite number, zero or more, not {gap}")
         threads = all_cores() if threads is None else threads
         if not (isinstance(threads, Integral) and 1 <= threads <= _MAX_THREADS):

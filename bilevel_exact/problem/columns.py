@@ -21,6 +21,7 @@ from bilevel_exact.problem.table import (
     MAX_CELLS,
     Table,
     as_table,
+    cell_text,
     is_missing,
     is_number,
     key,
@@ -54,6 +55,7 @@ def read_subjects(data: Any, options: ColumnOptions) -> Subjects:
     ranges = {find_column(table, name, "--range"): ends for name, ends in options.ranges.items()}
     for j in (categorical | ranges.keys()) - set(roles.covariates):
         raise InputError(f"column {quoted(table.names[j])} has a coding but is not a covariate")
+    categorical |= _category_columns(data, table) - ranges.keys()
     columns = [
         _covariate(table, j, j in categorical, ranges.get(j), coded) for j in roles.covariates
     ]
@@ -80,6 +82,13 @@ def read_subjects(data: Any, options: ColumnOptions) -> Subjects:
         dropped=tuple(dropped),
         notes=tuple(notes),
     )
+
+
+def _category_columns(data: Any, table: Table) -> set[int]:
+    """The columns to which a pandas data frame gives levels, even if those are numbers."""
+    kinds = data.dtypes.items() if hasattr(data, "iloc") and hasattr(data, "columns") else ()
+    names = {cell_text(name) for name, kind in kinds if kind == "category"}
+    return {j for j, name in enumerate(table.names) if name in names}
 
 
 def _check_count(shape: tuple[int, ...]) -> None:

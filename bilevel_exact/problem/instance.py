@@ -123,6 +123,8 @@ class Instance:
         changes = {key: value for key, value in changes.items() if value is not None}
         if not changes:
             return self
+        for name in changes.keys() - {"model", "terms", "max_imbalance", "arm_sizes"}:
+            raise InputError(f"an Instance cannot be given {name!r} once its table has been read")
         kept: dict[str, Any] = {}
         if not changes.keys() & {"model", "terms"}:
             kept |= {"model": self.model, "terms": self.chosen_terms}

@@ -52,7 +52,7 @@ class Covariate:
         """A coded value in the user's units."""
         if self.levels:
             return self.levels[round(coded)]
-        return float((self.low * (1 - coded) + self.high * (1 + coded)) / 2)
+        return float(self.low * ((1 - coded) / 2) + self.high * ((1 + coded) / 2))
 
     def describe(self) -> str:
         names = [label_text(level) for level in self.levels]
