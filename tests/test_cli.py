@@ -98,6 +98,13 @@ def test_bad_input_exits_with_2(cli, arguments, message):
     assert message in ended.err
 
 
+def test_scip_is_found_by_a_fresh_process():
+    arguments = ["solve", "random:n10-c1-b1-s1", "--engine", "mip", "--solver", "scip", "--json"]
+    command = [sys.executable, "-m", "bilevel_exact", *arguments]
+    record = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+    assert (record["status"], record["settings"]["solver"]) == ("optimal", "scip")
+
+
 def test_help_imports_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "bilevel_exact", "solve", "--help"]
     ended = subprocess.run(command, capture_output=True, text=True, check=True)

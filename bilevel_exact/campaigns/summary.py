@@ -37,8 +37,13 @@ def check_folder(out: Path, overwrite: bool) -> None:
 def summarise(suite: Suite, outcomes: list[Outcome], out: Path) -> list[dict[str, Any]]:
     """Write the tables. Jobs outside this run's subset keep their rows."""
     known = {outcome.job: outcome for outcome in outcomes}
-    everything = [known.get(job) or _earlier(job, out) for job in suite.jobs]
-    listed = [outcome for outcome in everything if outcome.job in known or outcome.result]
+    listed = []
+    for job in suite.jobs:
+        outcome = known.get(job)
+        if outcome is None or outcome.state == "waiting":
+            outcome = _earlier(job, out) or outcome
+        if outcome:
+            listed.append(outcome)
     fronts: dict[str, Outcome] = {}
     for outcome in sorted(listed, key=lambda o: -((o.result and o.result.gap) or 0)):
         result = outcome.result
@@ -79,12 +84,12 @@ def _problem(job: Job) -> str:
     return repr((job.source, sorted(job.problem.items())))
 
 
-def _earlier(job: Job, out: Path) -> Outcome:
+def _earlier(job: Job, out: Path) -> Outcome | None:
     try:
         saved = saved_result(job, job.instance(), out) if (out / job.folder).exists() else None
     except BilevelError:
         saved = None
-    return Outcome(job, "skipped", saved)
+    return Outcome(job, "skipped", saved) if saved else None
 
 
 def _row(outcome: Outcome, reference: Outcome | None) -> dict[str, Any]:

@@ -9,8 +9,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
-from pyomo.core import ConcreteModel, Constraint, ConstraintList
 from pyomo.core.expr import LinearExpression, MonomialTermExpression, RangedExpression
+from pyomo.environ import ConcreteModel, Constraint, ConstraintList  # registers the solvers too
 
 from bilevel_exact.clock import Clock
 from bilevel_exact.errors import InputError, SolverError
