@@ -11,6 +11,7 @@ from oracle import true_gap, values
 
 import bilevel_exact as bx
 from bilevel_exact.clock import Clock
+from bilevel_exact.exact.lattice import listing as listing_module
 from bilevel_exact.exact.lattice.engine import LatticeEngine
 from bilevel_exact.exact.lattice.listing import Listing, Rules
 from bilevel_exact.exact.search import Search
@@ -32,9 +33,11 @@ def new_search(instance):
     return Search(Archive(instance, Clock()), Proof(instance), np.random.default_rng(0))
 
 
-def unaided_front(instance, rules):
+def unaided_front(instance, rules, start=()):
     """Without local search or hunts, the complete search has to find every point itself."""
     search = new_search(instance)
+    for point in start:
+        search.archive.offer(point.allocation)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Listing, "hunt", lambda *_: None)
         Sweep(search, LatticeEngine(search, rules), "both", 1e-9, local_search=False).run()
@@ -154,3 +157,13 @@ def test_hunting_near_a_design_proves_nothing():
     LatticeEngine(search).solve(search.remaining(staircase.EVERYTHING, 1e-11), 1e-11, 0.5, True)
     assert (search.archive.values.min(axis=0) < before).all()
     assert (search.proof.boxes == floor).all()
+
+
+@pytest.mark.parametrize("nodes", [30, 100])
+def test_a_search_may_pause_anywhere(nodes, monkeypatch):
+    """Also inside the kernel, between a leaf's evaluation and its design."""
+    instance = bx.read_instance("table1:n100-p6-h2")
+    front, real = bx.solve(instance).front, listing_module.explore
+    monkeypatch.setattr(listing_module, "explore", lambda *work: real(*work[:-1], nodes))
+    assert len(front) == 13
+    assert_same(unaided_front(instance, Rules(), front[::4]), values_of(front))

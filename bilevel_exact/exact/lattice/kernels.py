@@ -211,7 +211,7 @@ def _promising(leaves: Leaves, lane: Lane) -> bool:
     difference, error = lane.sums[leaves.kernel_size], lane.errors[leaves.kernel_size]
     if leaves.screen and not _passes_bounds(leaves, lane, difference, error):
         return False
-    values, p = lane.values[lane.counters[FOUND]], leaves.witnesses.shape[1]
+    values, p = lane.leaf_values, leaves.witnesses.shape[1]
     values[0] = values[1] = 0.0
     _charge(lane, p**3)
     if not _inverse_root(difference, lane.root, p, leaves.singular):
@@ -247,6 +247,8 @@ def _record(leaves: Leaves, lane: Lane, coordinates: Floats) -> bool:
         d[t] = _dot(leaves.entries[t], coordinates)
         if abs(d[t]) > leaves.counts[t]:
             return False
+    for k in range(2):
+        lane.values[lane.counters[FOUND], k] = lane.leaf_values[k]
     lane.counters[FOUND] += 1
     return True
 

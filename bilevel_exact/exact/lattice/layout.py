@@ -75,6 +75,7 @@ class Lane(NamedTuple):
     sums: Floats  # [level]: E from the levels down to it
     errors: Floats
     root: Floats
+    leaf_values: Floats  # kept apart from the buffer, which may be emptied during a kernel search
     designs: Floats
     values: Floats
     counters: Ints
@@ -181,6 +182,7 @@ def new_lane(upper: Tree, lower: Tree, leaves: Leaves) -> Lane:
         sums=np.zeros((levels + 1, entries)),
         errors=np.zeros(levels + 1),
         root=np.zeros(entries),
+        leaf_values=np.zeros(2),
         designs=np.zeros((_BUFFER, levels - 1)),
         values=np.zeros((_BUFFER, 2)),
         counters=np.zeros(16, dtype=np.int64),
