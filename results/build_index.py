@@ -1,0 +1,110 @@
+"""Write the library's index page and its figure from library/summary.csv."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bilevel_exact.analysis import plots
+from bilevel_exact.files.writing import as_markdown
+
+HERE = Path(__file__).parent
+PAGE = """\
+# Reference results
+
+| Folder | Holds | Rebuilt by |
+|---|---|---|
+| `library/` | The fronts below, with their allocations; [summary.csv](library/summary.csv) has \
+a row for each front and each baseline's run | `make library` |
+| `table1/` | [Table 1, rebuilt](table1/table.md), with our best design for each instance | `make table1` |
+
+Add `ONLY=n100-p6`, say, to rebuild a part. Every job has one core. Each front is a
+[result.json](../docs/formats.md) that stands alone, so it can be checked, or used as a yardstick:
+
+```sh
+bilevel-exact verify results/library/table1-n100-p6-h1/solve
+bilevel-exact compare results/library/table1-n100-p6-h1/solve my-designs.csv
+```
+
+## Fronts
+
+`random:nN-c2-bB-sS` has N subjects, two continuous covariates, B binary ones, and seeds S from
+1 to 5. `table1:nN-pP-hH` are the instances of Vazquez and Camacho-Vallejo (2021). The folder
+`solve` holds the front for balanced arms, and `solve-free` that for arms of any size. The time
+limit is {solve_limit} seconds; a front that is not proven is the best known, with its proven gap.
+
+{fronts}
+## Baselines
+
+Each [baseline](../docs/baselines.md) ran once on each balanced instance, with seed 1 and
+{baseline_limit} seconds. The [scores](../docs/scoring.md) are against the fronts above, and so
+against the best known for p = 10 and 20. The baselines' designs are not kept in the repository.
+
+![The ε-indicator of each baseline on each instance](baselines.png)
+
+{baselines}"""
+
+
+def span(values: Any, form: str) -> str:
+    return " to ".join(dict.fromkeys(format(end, form) for end in (values.min(), values.max())))
+
+
+def front_table(fronts: pd.DataFrame) -> str:
+    rows: list[list[Any]] = [["instances", "arms", "proven", "points", "proven gap of the others"]]
+    family = fronts["instance"].str.replace(r"(-b\d)?-[sh]\d$", "", regex=True) + "-…"
+    for (name, arms), group in fronts.groupby(
+        [family, fronts["label"].fillna("balanced")], sort=False
+    ):
+        others = group["gap"][group["status"] != "optimal"]
+        proven = f"{len(group) - len(others)} of {len(group)}"
+        gaps = span(others, ".1e") if len(others) else None
+        rows.append([name, arms, proven, span(group["points"], "d"), gaps])
+    return as_markdown(rows)
+
+
+def baseline_table(runs: pd.DataFrame) -> str:
+    rows: list[list[Any]] = [
+        ["method", "front points found", "median ε - 1", "median G-efficiency", "cut short"]
+    ]
+    for method, group in runs.groupby("method", sort=False):
+        found = f"{group['front_points_found'].sum():.0f} of {group['reference'].sum()}"
+        excess, efficiency = group["epsilon"].median() - 1, group["G_efficiency"].median()
+        short = f"{(group['program'] == 'cut_short').sum()} of {len(group)}"
+        rows.append([method, found, f"{excess:.1e}", f"{efficiency:.5f}", short])
+    return as_markdown(rows)
+
+
+def picture(runs: pd.DataFrame) -> bytes:
+    families = {"random": "The 60 small instances", "table1": "Table 1's 30 instances"}
+    with plots.drawing(10, 3.8) as figure:
+        panels = figure.subplots(1, 2, sharey=True)
+        for axes, (prefix, title) in zip(panels, families.items(), strict=True):
+            chosen = runs[runs["instance"].str.startswith(prefix)]
+            for method, group in chosen.groupby("method", sort=False):
+                excess = group["epsilon"] - 1
+                axes.plot(excess, [method] * len(group), "o", color=plots.BLUE, alpha=0.3, ms=5)
+                axes.plot([excess.median()], [method], "|", color=plots.COLOURS[0], ms=18, mew=2)
+            axes.set_xscale("symlog", linthresh=1e-7)
+            axes.set(title=title, xlabel="ε − 1 (0 covers the front; the bar is the median)")
+            axes.set_xticks([0, 1e-6, 1e-4, 1e-2, 1], ["0", "1e-6", "1e-4", "0.01", "1"])
+        panels[0].invert_yaxis()
+        return plots.as_png(figure)
+
+
+def main() -> None:
+    summary = pd.read_csv(HERE / "library" / "summary.csv")
+    fronts, runs = (summary[(summary["method"] == "solve") == keep] for keep in (True, False))
+    sizes = fronts[fronts["label"].isna()].set_index("instance")["points"]
+    runs = runs.assign(reference=runs["instance"].map(sizes))
+    page = PAGE.format(
+        fronts=front_table(fronts),
+        baselines=baseline_table(runs),
+        solve_limit=span(fronts["time_limit"], "g"),
+        baseline_limit=span(runs["time_limit"], "g"),
+    )
+    (HERE / "README.md").write_text(page, encoding="utf-8")
+    (HERE / "baselines.png").write_bytes(picture(runs))
+
+
+if __name__ == "__main__":
+    main()

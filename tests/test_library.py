@@ -1,0 +1,101 @@
+"""The stored results are what they say."""
+
+import json
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import ROOT
+from oracle import values
+
+import bilevel_exact as bx
+from bilevel_exact.campaigns.suites import read_suite
+
+RESULTS = ROOT / "results"
+JOBS = {
+    name: [
+        job for job in read_suite(ROOT / "instances" / f"{name}.toml").jobs if job.method == "solve"
+    ]
+    for name in ("library", "table1")
+}
+
+
+def worst_by_halves(sigma):
+    """G over all vertices of a linear model in -1 and 1, of which there can be half a million."""
+    p = len(sigma)
+    first, second = (
+        1 - 2 * ((np.arange(2**size)[:, None] >> np.arange(size)) & 1)
+        for size in (p // 2, p - p // 2)
+    )
+    a, b = first[::2] @ sigma[: p // 2], second @ sigma[p // 2 :, p // 2 :]
+    table = 2 * a[:, p // 2 :] @ second.T + (b * second).sum(axis=1)
+    return (table.max(axis=1) + (a[:, : p // 2] * first[::2]).sum(axis=1)).max()
+
+
+@pytest.mark.parametrize("suite", JOBS)
+def test_every_stored_front_evaluates_to_its_values(suite):
+    summary = pd.read_csv(RESULTS / suite / "summary.csv", index_col="folder")
+    for job in JOBS[suite]:
+        record = json.loads((RESULTS / suite / job.folder / "result.json").read_text())
+        z = np.array([covariate["values"] for covariate in record["instance"]["covariates"]]).T
+        binary = np.array([len(np.unique(column)) == 2 for column in z.T])
+        H = np.column_stack([np.ones(len(z)), np.where(binary, 2 * z - 1, z)])
+        assert (H == job.instance().model_matrix).all()
+        R, moments = H.T @ H, np.append(1, np.where(binary, 1, 1 / 3))
+        for point in record["front"]:
+            x = np.array(point["allocation"])
+            assert set(x) == {-1, 1}
+            assert x.sum() == 0 or job.label == "free"
+            D = (H.T * x) @ H
+            sigma = np.linalg.inv(R - D @ np.linalg.solve(R, D))
+            expected = (sigma.diagonal() @ moments, worst_by_halves(sigma))
+            assert (point["I"], point["G"]) == pytest.approx(expected, rel=1e-10)
+        row = summary.loc[job.folder.as_posix()]
+        assert (row["status"], row["points"]) == (record["status"], len(record["front"]))
+        assert row["least_G"] == pytest.approx(record["front"][-1]["G"], rel=1e-12)
+
+
+def test_table_1s_fronts_have_the_sizes_that_an_independent_prototype_found():
+    summary = pd.read_csv(RESULTS / "library" / "summary.csv", index_col="folder")
+    names = [f"table1-n{n}-p6-h{h}/solve" for n in (100, 150) for h in range(1, 6)]
+    assert summary["points"][names].tolist() == [34, 13, 31, 53, 25, 72, 27, 34, 33, 54]
+
+
+def test_all_small_fronts_are_proven():
+    summary = pd.read_csv(RESULTS / "library" / "summary.csv")
+    small = summary[(summary["method"] == "solve") & (summary["p"] <= 6)]
+    assert small["status"].tolist() == ["optimal"] * 140
+
+
+@pytest.mark.parametrize(
+    "folder",
+    [
+        "random-n20-c2-b0-s1/solve",
+        "random-n20-c2-b2-s4/solve-free",
+        "random-n40-c2-b1-s3/solve",
+        "random-n50-c2-b2-s5/solve",
+        "table1-n100-p6-h1/solve",
+        "table1-n150-p6-h4/solve-free",
+    ],
+)
+def test_a_sample_is_proven_again(folder):
+    stored = bx.read_result(RESULTS / "library" / folder)
+    engine = "enumerate" if stored.instance.n == 20 else "lattice"
+    assert bx.verify(stored, engine=engine).verdict == "verified"
+    assert values(bx.solve(stored.instance, seed=5)) == pytest.approx(values(stored), rel=1e-10)
+
+
+def test_no_run_or_published_value_beats_our_best_g():
+    """They have four decimals, so each may lie up to 5e-5 above what is printed."""
+    published = read_suite(ROOT / "instances" / "table1.toml").published
+    summary = pd.read_csv(RESULTS / "table1" / "summary.csv")
+    for name, runs in summary.groupby("instance"):
+        best = runs["least_G"][runs["method"] == "solve"].item()
+        assert best <= runs["least_G"].min() * (1 + 1e-9)
+        assert best < min(published[name].values()) + 5e-5
+
+
+def test_no_absolute_paths():
+    for path in (*RESULTS.rglob("*.json"), *RESULTS.rglob("*.csv"), *RESULTS.rglob("*.md")):
+        assert not re.search(r'(^|[\s",(])(/|[A-Z]:\\)\w', path.read_text()), path
