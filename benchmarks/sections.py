@@ -27,6 +27,14 @@ from bilevel_exact.fronts.points import values_of
 
 SEEDS = range(1, 6)
 _MEGABYTE = 2**20 if sys.platform == "darwin" else 2**10  # in the units of ru_maxrss
+# A process starts with its parent's peak memory as its own, so commands get a small parent.
+_LAUNCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], stderr=subprocess.DEVNULL, check=True)
+peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+print(time.perf_counter() - start, peak, file=sys.stderr)
+"""
 
 
 class Table(NamedTuple):
@@ -120,15 +128,15 @@ def heuristics() -> Table:
 def _command(*arguments: Any, **environment: str) -> tuple[float, int, str]:
     """The wall time, peak megabytes and output of the whole command."""
     command = [sys.executable, "-m", "bilevel_exact", *map(str, arguments)]
-    start = time.perf_counter()
-    with subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=os.environ | environment
-    ) as process:
-        output = process.stdout.read().decode() if process.stdout else ""
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"{command} failed")
-    return time.perf_counter() - start, usage.ru_maxrss // _MEGABYTE, output
+    done = subprocess.run(
+        [sys.executable, "-c", _LAUNCHER, *command],
+        capture_output=True,
+        check=True,
+        text=True,
+        env=os.environ | environment,
+    )
+    seconds, peak = done.stderr.split()
+    return float(seconds), int(peak) // _MEGABYTE, done.stdout
 
 
 def commands() -> Table:
