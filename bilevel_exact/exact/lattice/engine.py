@@ -12,6 +12,7 @@ from bilevel_exact.problem.reduction import MAX_PATTERNS, Basis, kernel_first
 from bilevel_exact.problem.space import Space
 
 _NEIGHBOURHOOD = 44
+_OUT_OF_REACH = 50  # times a round's effort
 
 
 class LatticeEngine:
@@ -65,8 +66,15 @@ class LatticeEngine:
         if not self.rules.sharing:
             return [self._listing(step[None], shrink, self._basis) for step in steps]
         cost = building_seconds(len(self.space))
-        undecided, settled = [self._listing(steps, shrink, self._basis)], []
-        self._basis = undecided[0].basis
+        whole = self._listing(steps, shrink, self._basis)
+        undecided, settled, self._basis = [whole], [], whole.basis
+        # The least I is cheap to prove alone, and until it is proven it sets the front's gap.
+        out_of_reach = whole.nodes * NODE_SECONDS > _OUT_OF_REACH * effort
+        if out_of_reach and len(steps) > 1 and np.isinf(steps[0, 1]) and effort > 2 * cost:
+            settled, undecided = (
+                [self._listing(part, shrink, whole.basis)] for part in (steps[:1], steps[1:])
+            )
+            effort -= 2 * cost
         while undecided and effort > 2 * cost and not self.search.clock.stopped:
             whole = max(undecided, key=lambda listing: listing.nodes)
             undecided.remove(whole)
