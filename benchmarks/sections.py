@@ -87,6 +87,7 @@ def reach() -> Table:
             axes.plot(*np.array(pairs).T, ".", color=colour, alpha=0.5)
             axes.plot(sizes, medians, color=colour, label=f"2 continuous + {binary} binary")
         axes.set(yscale="log", xlabel="Subjects, n", ylabel="Seconds to prove the whole front")
+        axes.yaxis.set_major_formatter("{x:g}")
         axes.legend()
         return Table(rows, plots.as_png(figure))
 

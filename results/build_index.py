@@ -16,7 +16,7 @@ PAGE = """\
 |---|---|---|
 | `library/` | The fronts below, with their allocations; [summary.csv](library/summary.csv) has \
 a row for each front and each baseline's run | `make library` |
-| `table1/` | [Table 1, rebuilt](table1/table.md), with our best design for each instance | `make table1` |
+| `table1/` | [Table 1, rebuilt](table1/table.md), with our best designs | `make table1` |
 
 Add `ONLY=n100-p6`, say, to rebuild a part. Every job has one core. Each front is a
 [result.json](../docs/formats.md) that stands alone, so it can be checked, or used as a yardstick:
