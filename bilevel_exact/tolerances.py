@@ -53,6 +53,10 @@ RADIUS_MARGIN = 1e-7
 # and dropped coefficients cannot cut off a design on the boundary.
 MIP_MARGIN = 1e-6
 
+# The mip engine rules out a whole class of tied designs only from one whose arms each hold this
+# share of the information in every direction: a tangent there is far closer than MIP_RESOLUTION.
+WELL_CONDITIONED = 1e-3
+
 # A solver's bound on the inner maximum is trusted to this.
 SOLVER_BOUND = 1e-6
 

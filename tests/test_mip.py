@@ -8,14 +8,18 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from cases import CASES, ILL_KINDS, Case, draw, ill_conditioned
-from oracle import true_gap, values
+from oracle import true_gap, values, within
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.solvers.highs import Highs
 
 import bilevel_exact as bx
 from bilevel_exact.clock import Clock
 from bilevel_exact.errors import SolverError
+from bilevel_exact.exact.mip import MipEngine
+from bilevel_exact.exact.search import Search
 from bilevel_exact.formulations.solver import PROVING_OPTIONS, Solver, linear
+from bilevel_exact.fronts.archive import Archive
+from bilevel_exact.fronts.proof import Proof
 
 SMALL = Case(draw("cb", 10, 2))
 
@@ -121,6 +125,27 @@ def test_a_constraint_of_ones_own(solver):
     assert values(result) == pytest.approx(case.oracle.front(allowed))
     assert allowed(np.array([point.allocation for point in result.front])).all()
     assert values(result)[0, 0] > case.front[0, 0]
+
+
+@pytest.mark.parametrize("name", ["interactions", "three levels, interactions"])
+def test_excluding_ties_keeps_every_design_below_the_cutoff(name):
+    case = CASES[name]
+    instance, rng = case.instance, np.random.default_rng(0)
+    engine = MipEngine(Search(Archive(instance, Clock()), Proof(instance), rng), "highs")
+    regular = case.oracle.designs(within(instance.n))
+    for point in bx.solve(instance).front:
+        d, step = engine.patterns.merge(point.allocation), np.array([np.inf, point.G / (1 + 1e-7)])
+        deciding = engine._deciding_patterns(d, step[1])
+        assert 0 < deciding.sum() < len(d)
+        held = deciding[engine.patterns.pattern]
+        excluded = regular[(regular == point.allocation)[:, held].all(axis=1)]
+        assert len(excluded) > 20
+        assert min(case.oracle.criteria(x)[1] for x in excluded) > step[1]
+        problem = engine.subproblem(step)
+        assert problem.suits(step * 1.001)
+        problem.exclude_ties(d, deciding)
+        assert problem.suits(step / 1.001)
+        assert not problem.suits(step * 1.001)
 
 
 def test_steps_side_by_side(monkeypatch):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bilevel_exact import tolerances
-from bilevel_exact.arrays import Floats, Ints
+from bilevel_exact.arrays import Bools, Floats, Ints
 from bilevel_exact.clock import Clock
 from bilevel_exact.errors import SolverError
 from bilevel_exact.exact.ellipsoid import enclose
@@ -118,7 +118,11 @@ class MipEngine:
         if d.tobytes() in self._seen:
             # Its tolerances let the solver past the cuts. The design is matched or singular,
             # and so in no later step either.
-            problem.exclude(d)
+            deciding = self._deciding_patterns(d, problem.step[1])
+            if deciding.all() or not deciding.any():
+                problem.exclude(d)
+            else:
+                problem.exclude_ties(d, deciding)
             return
         self._seen.add(d.tobytes())
         problem.tighten_at(d)
@@ -187,11 +191,33 @@ class MipEngine:
         for _ in range(30):
             middle = (low + high) / 2
             low, high = (middle, high) if value(middle * shares) < limit else (low, middle)
-        e = high * shares
+        return self._tangent(criterion, form, high * shares, directions)
+
+    def _tangent(self, criterion: str, form: Floats, e: Floats, directions: Floats) -> Cut:
+        """At the matrix with eigenvalues `e`. `form` is in the coordinates of its `directions`."""
         slope = form * (1 / np.outer(1 - e, 1 - e) - 1 / np.outer(1 + e, 1 + e)) / 2
         rows, offset = self.space.rows @ directions, directions.T @ self.space.offset @ directions
-        constant = value(e) - slope.diagonal() @ e + (slope * offset).sum()
+        value = form.diagonal() @ (1 / (1 - e**2))
+        constant = value - slope.diagonal() @ e + (slope * offset).sum()
         return Cut(criterion, ((rows @ slope) * rows).sum(axis=1), float(constant))
+
+    def _deciding_patterns(self, d: Ints, cutoff: float) -> Bools:
+        """Patterns such that every design that agrees with d on them has G above `cutoff`.
+
+        The others, however they move, cannot bring the worst subject's tangent at d down to it.
+        If a model fits each level on its own, that level alone decides G, and designs tie in
+        thousands. With no such argument, all patterns are deciding.
+        """
+        shares, directions = np.linalg.eigh(self.space.difference(d))
+        deciding = np.ones(len(d), dtype=bool)
+        if 1 - np.abs(shares).max() > tolerances.WELL_CONDITIONED:
+            w = self._worst_subject(shares, directions) @ directions
+            _, gradient, constant = self._tangent("G", np.outer(w, w), shares, directions)
+            room = constant + gradient @ d - cutoff * (1 + tolerances.MIP_RESOLUTION / 2)
+            falls = np.abs(gradient) * 2 * self.space.counts
+            order = np.argsort(falls)
+            deciding[order] = np.cumsum(falls[order]) >= room
+        return deciding
 
     def _require_regular(self, problem: Subproblem, directions: Floats) -> None:
         """An arm that misses a direction needs one of the subjects who have a part in it."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from bilevel_exact.arrays import Floats, Ints
+from bilevel_exact.arrays import Bools, Floats, Ints
 from bilevel_exact.formulations.solver import linear
 from bilevel_exact.problem.patterns import Patterns
 from bilevel_exact.problem.reduction import Basis
@@ -71,12 +71,13 @@ class DesignModel:
         on_basis = 2 * np.array(k, dtype=np.int64) + self.parity
         return np.asarray(on_basis if self.vectors is None else on_basis @ self.vectors)
 
-    def exclude(self, d: Ints) -> None:
-        """Cut off this one design: some pattern has to move up or down."""
+    def exclude(self, d: Ints, among: Bools | None = None) -> None:
+        """Cut off this design: some pattern, or one of those in `among`, has to move."""
         block = pyo.Block(concrete=True)
         self.model.add_component(f"other{len(self.model.cuts)}", block)
         counts = self.space.counts.tolist()
-        moves = [(t, sign) for t in range(len(d)) for sign in (-1, 1) if sign * d[t] < counts[t]]
+        patterns = range(len(d)) if among is None else np.flatnonzero(among).tolist()
+        moves = [(t, sign) for t in patterns for sign in (-1, 1) if sign * d[t] < counts[t]]
         block.moved = pyo.Var(moves, domain=pyo.Binary)
         for t, sign in moves:
             distance = int(sign * d[t]) + 2 + counts[t]

@@ -10,7 +10,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from bilevel_exact import tolerances
-from bilevel_exact.arrays import Floats, Ints
+from bilevel_exact.arrays import Bools, Floats, Ints
 from bilevel_exact.formulations.designs import DesignModel
 from bilevel_exact.formulations.solver import linear
 from bilevel_exact.formulations.squares import add_squares, add_tangents
@@ -52,6 +52,7 @@ class Subproblem(DesignModel):
         super().__init__(space, basis)
         self._floor = dict(zip("IG", floor, strict=True))
         self._scale = self._scales(step)
+        self._highest_cutoff = np.inf  # for which the model still holds every design
         self._bounds: list[_Bound] = []
         self._witnesses: list[Floats] = []
         self._planes = {name: np.empty((0, len(space) + 1)) for name in "IG"}
@@ -73,7 +74,8 @@ class Subproblem(DesignModel):
     def suits(self, step: Floats) -> bool:
         ratios = np.array([self._scales(step)[name] / self._scale[name] for name in "IG"])
         same_ends = (np.isfinite(step) == np.isfinite(self.step))[1]
-        return bool(same_ends and np.abs(np.log(ratios)).max() <= np.log(_RESCALE))
+        valid = same_ends and step[1] <= self._highest_cutoff
+        return bool(valid and np.abs(np.log(ratios)).max() <= np.log(_RESCALE))
 
     def move_to(self, step: Floats) -> None:
         self.step = step
@@ -117,6 +119,11 @@ class Subproblem(DesignModel):
         excess = self.model.component(cut.criterion)
         allowed = linear(np.array([damping]), [excess], tolerances.MIP_MARGIN)
         self.model.cuts.add(self.linear(damping * row) <= allowed)
+
+    def exclude_ties(self, d: Ints, deciding: Bools) -> None:
+        """Cut off all designs that agree with d on `deciding`, whose G is above this cutoff."""
+        self.exclude(d, deciding)
+        self._highest_cutoff = float(self.step[1])
 
     def tighten_at(self, d: Ints) -> None:
         """Make the quadratic bounds that d breaks exact there."""
