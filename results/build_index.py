@@ -38,7 +38,7 @@ limit is {solve_limit} seconds; a front that is not proven is the best known, wi
 
 Each [baseline](../docs/baselines.md) ran once on each balanced instance, with seed 1 and
 {baseline_limit} seconds. The [scores](../docs/scoring.md) are against the fronts above, and so
-against the best known for p = 10 and 20. The baselines' designs are not kept in the repository.
+against the best known where none is proven. The baselines' designs are not kept in the repository.
 
 ![The ε-indicator of each baseline on each instance](baselines.png)
 

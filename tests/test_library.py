@@ -96,6 +96,14 @@ def test_no_run_or_published_value_beats_our_best_g():
         assert best < min(published[name].values()) + 5e-5
 
 
+def test_the_two_suites_respect_each_others_bounds():
+    runs = pd.concat(pd.read_csv(RESULTS / suite / "summary.csv") for suite in JOBS)
+    balanced = runs[runs["label"].isna()].groupby("instance")
+    for criterion in "IG":
+        bounds = balanced[f"lower_bound_{criterion}"].max()
+        assert (bounds <= balanced[f"least_{criterion}"].min()).all()
+
+
 def test_no_absolute_paths():
     for path in (*RESULTS.rglob("*.json"), *RESULTS.rglob("*.csv"), *RESULTS.rglob("*.md")):
         assert not re.search(r'(^|[\s",(])(/|[A-Z]:\\)\w', path.read_text()), path
