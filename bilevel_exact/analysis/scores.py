@@ -1,6 +1,6 @@
 """How close a set of designs comes to a reference front. See docs/scoring.md."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import moocore
@@ -96,14 +96,10 @@ def over_seeds(scores: list[Score]) -> Score:
     ordered = {name: sorted((s[name] for s in scores), key=rank) for name in MEASURES}
     middle = (len(scores) - 1) // 2
     typical = sorted(scores, key=lambda s: rank(s.epsilon))[middle]
-    return Score(
-        **vars(typical)
-        | {name: values[middle] for name, values in ordered.items()}
-        | {
-            "runs": len(scores),
-            "spread": {name: [values[0], values[-1]] for name, values in ordered.items()},
-            "program": "cut_short"
-            if any(s.program == "cut_short" for s in scores)
-            else typical.program,
-        }
+    return replace(
+        typical,
+        runs=len(scores),
+        spread={name: [values[0], values[-1]] for name, values in ordered.items()},
+        program="cut_short" if any(s.program == "cut_short" for s in scores) else typical.program,
+        **{name: values[middle] for name, values in ordered.items()},
     )

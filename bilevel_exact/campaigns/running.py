@@ -4,6 +4,7 @@ from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from bilevel_exact import tolerances
 from bilevel_exact.campaigns.suites import Job
@@ -132,7 +133,8 @@ def _time_limit(job: Job) -> float | None:
 
 def _settings(job: Job) -> Settings:
     options = {name: value for name, value in job.settings.items() if name != "time_limit"}
-    return Settings.checked(**{"threads": 1, "seed": job.seed} | options)
+    defaults: dict[str, Any] = {"threads": 1, "seed": job.seed}
+    return Settings.checked(**defaults | options)
 
 
 def _work(job: Job, instance: Instance, previous: Result | None) -> Result:
