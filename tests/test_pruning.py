@@ -75,6 +75,27 @@ def test_deeper_trees_against_enumeration(name):
         assert_same(unaided_front(instance, rules), exact)
 
 
+@pytest.mark.parametrize(("single_nodes", "apart"), [(1e3, True), (5e7, False)])
+def test_steps_go_apart_only_if_that_is_cheaper(monkeypatch, single_nodes, apart):
+    """Every group is made to look equally costly, so that halving never pays."""
+    instance = bx.read_instance("random:n24-c3-b0-s2")
+    front, search = bx.solve(instance).front, new_search(instance)
+    for point in front:
+        search.archive.offer(point.allocation)
+    steps, improve, searched = search.remaining(staircase.EVERYTHING, 1e-11), Listing.improve, []
+
+    def misjudged(listing, seconds):
+        improve(listing, seconds)
+        listing.nodes = single_nodes if len(listing.steps) == 1 else 1e8
+
+    monkeypatch.setattr(Listing, "improve", misjudged)
+    monkeypatch.setattr(Listing, "exhaust", lambda listing, _: searched.append(listing.steps))
+    LatticeEngine(search).solve(steps, 1e-11, effort=10, hunt=False)
+    assert len(steps) > 2
+    assert len(searched) == (len(steps) if apart else 1)
+    assert np.array_equal(np.vstack(searched), steps)
+
+
 def test_the_rules_save_nodes():
     """Otherwise the tests above would compare a search with itself."""
     instance, spent = bx.read_instance("random:n36-c2-b2-s1"), []

@@ -34,11 +34,13 @@ class LatticeEngine:
             steps = self.search.remaining(steps, shrink)
         if size > MAX_PATTERNS or effort < building_seconds(size) or not len(steps):
             return self._spent
-        listings = sorted(self._plan(steps, shrink, effort), key=lambda listing: listing.nodes)
         budget = effort / NODE_SECONDS
         # A final proof gets more than a hunt, since its work is never done again.
         proof_budget = budget * (6 if hunt else 2)
-        for listing in listings:
+        listings: list[Listing] = []
+        for whole in self._plan(steps, shrink, effort):
+            listings += self._singly(whole, proof_budget)
+        for listing in sorted(listings, key=lambda listing: listing.nodes):
             if self.search.clock.stopped:
                 break
             if listing.nodes <= proof_budget:
@@ -86,6 +88,22 @@ class LatticeEngine:
                     continue
             settled.append(whole)
         return settled + undecided
+
+    def _singly(self, whole: Listing, budget: float) -> list[Listing]:
+        """An ellipsoid for each step, if together they beat the shared one and fit `budget`.
+
+        Halving can miss this: one step of another shape makes every group that holds it costly.
+        """
+        most = min(whole.nodes, budget)
+        building = len(whole.steps) * building_seconds(len(self.space))
+        if len(whole.steps) == 1 or most * NODE_SECONDS < 4 * building:
+            return [whole]
+        singles: list[Listing] = []
+        for step in whole.steps:
+            singles.append(self._listing(step[None], whole.shrink, whole.basis))
+            if sum(single.nodes for single in singles) > most or self.search.clock.stopped:
+                return [whole]
+        return singles
 
     def _hunt_nearby(self, steps: Floats, shrink: float, effort: float) -> None:
         """Free a few patterns of a good design at a time, and hunt in that smaller lattice."""
