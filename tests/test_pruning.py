@@ -29,15 +29,16 @@ RULES = [Rules(), Rules(**NONE), *(Rules(**NONE | {name: True}) for name in NAME
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=8)
 
 
-def new_search(instance):
-    return Search(Archive(instance, Clock()), Proof(instance), np.random.default_rng(0))
+def new_search(instance, start=()):
+    search = Search(Archive(instance, Clock()), Proof(instance), np.random.default_rng(0))
+    for point in start:
+        search.archive.offer(point.allocation)
+    return search
 
 
 def unaided_front(instance, rules, start=()):
     """Without local search or hunts, the complete search has to find every point itself."""
-    search = new_search(instance)
-    for point in start:
-        search.archive.offer(point.allocation)
+    search = new_search(instance, start)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Listing, "hunt", lambda *_: None)
         Sweep(search, LatticeEngine(search, rules), "both", 1e-9, local_search=False).run()
@@ -79,9 +80,7 @@ def test_deeper_trees_against_enumeration(name):
 def test_steps_go_apart_only_if_that_is_cheaper(monkeypatch, single_nodes, apart):
     """Every group is made to look equally costly, so that halving never pays."""
     instance = bx.read_instance("random:n24-c3-b0-s2")
-    front, search = bx.solve(instance).front, new_search(instance)
-    for point in front:
-        search.archive.offer(point.allocation)
+    search = new_search(instance, bx.solve(instance).front)
     steps, improve, searched = search.remaining(staircase.EVERYTHING, 1e-11), Listing.improve, []
 
     def misjudged(listing, seconds):
@@ -101,9 +100,7 @@ def test_the_rules_save_nodes():
     instance, spent = bx.read_instance("random:n36-c2-b2-s1"), []
     front = bx.solve(instance).front
     for rules in (Rules(), Rules(holder=False), Rules(symmetry=False)):
-        search = new_search(instance)
-        for point in front:
-            search.archive.offer(point.allocation)
+        search = new_search(instance, front)
         space = Space.of(instance, instance.patterns)
         steps = search.remaining(staircase.EVERYTHING, 1e-11)[-2:-1]
         basis = kernel_first(space, search.clock)
