@@ -16,14 +16,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import bilevel_exact as bx
-from bilevel_exact.analysis import plots
 from bilevel_exact.clock import Clock
 from bilevel_exact.exact.run import run
 from bilevel_exact.exact.settings import Settings
-from bilevel_exact.files.run_folder import Checkpoints
-from bilevel_exact.files.writing import as_markdown
 from bilevel_exact.fronts import staircase
 from bilevel_exact.fronts.points import values_of
+from bilevel_exact.runs.run_folder import Checkpoints
+from bilevel_exact.scoring import plots
+from bilevel_exact.tables.writing import as_markdown
 
 SEEDS = range(1, 6)
 _MEGABYTE = 2**20 if sys.platform == "darwin" else 2**10  # in the units of ru_maxrss

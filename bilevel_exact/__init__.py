@@ -8,16 +8,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bilevel_exact.analysis.allocation import allocate
-    from bilevel_exact.analysis.comparison import compare
-    from bilevel_exact.analysis.verification import verify
     from bilevel_exact.api import baseline, evaluate, solve, subproblem
     from bilevel_exact.errors import BilevelError, FalseClaimError, InputError
-    from bilevel_exact.files.instances import generate, read_instance
-    from bilevel_exact.files.results import read_result
     from bilevel_exact.fronts.points import Point
     from bilevel_exact.fronts.result import Result
     from bilevel_exact.problem.instance import Instance
+    from bilevel_exact.runs.instances import generate, read_instance
+    from bilevel_exact.runs.results import read_result
+    from bilevel_exact.runs.verification import verify
+    from bilevel_exact.scoring.comparison import compare
+    from bilevel_exact.trial.allocation import allocate
 
 __all__ = [
     "BilevelError",
@@ -41,12 +41,12 @@ __all__ = [
 # Light modules first: a name comes from the first that defines it.
 _MODULES = (
     "errors",
-    "files.instances",
-    "files.results",
+    "runs.instances",
+    "runs.results",
     "api",
-    "analysis.comparison",
-    "analysis.allocation",
-    "analysis.verification",
+    "scoring.comparison",
+    "trial.allocation",
+    "runs.verification",
 )
 
 

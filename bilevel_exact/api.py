@@ -12,13 +12,14 @@ from bilevel_exact.arrays import Ints
 from bilevel_exact.clock import Clock
 from bilevel_exact.errors import InputError
 from bilevel_exact.exact.settings import Settings
-from bilevel_exact.files import run_folder
-from bilevel_exact.files.designs import own_allocation, read_designs
-from bilevel_exact.files.instances import read_instance
 from bilevel_exact.fronts.points import Point, checked_point
 from bilevel_exact.fronts.result import Result
+from bilevel_exact.geometry.patterns import patterns_of
 from bilevel_exact.heuristics.baselines import DEFAULT_SECONDS, run_baseline
 from bilevel_exact.problem.instance import Instance
+from bilevel_exact.runs import run_folder
+from bilevel_exact.runs.designs import own_allocation, read_designs
+from bilevel_exact.runs.instances import read_instance
 
 Folder = str | os.PathLike[str] | None
 
@@ -111,7 +112,7 @@ def _saving(
     clock: Clock,
     work: Callable[[Result | None], Result],
 ) -> Result:
-    from bilevel_exact.analysis.plots import front_picture
+    from bilevel_exact.scoring.plots import front_picture
 
     with run_folder.locked(folder), clock.catching_signals():
         result = work(run_folder.earlier_result(folder, resume, overwrite))
@@ -201,7 +202,7 @@ def subproblem(instance: Any, *, I_below: float = math.inf, G_below: float = mat
         raise InputError(
             "no design has I below {:.9g} or G below {:.9g}, the floors".format(*problem.floor)
         )
-    if len(problem.patterns) == 0:
+    if len(patterns_of(problem)) == 0:
         raise InputError("every subject is pinned, so there is nothing to choose")
     search = Search(Archive(problem, Clock()), Proof(problem), np.random.default_rng(0))
     model = MipEngine(search, "highs", by_subject=True).subproblem(step).model

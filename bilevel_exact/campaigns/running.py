@@ -11,12 +11,12 @@ from bilevel_exact.campaigns.suites import Job
 from bilevel_exact.clock import Clock
 from bilevel_exact.errors import BilevelError, InputError
 from bilevel_exact.exact.settings import Settings
-from bilevel_exact.files.results import FILE_NAME, as_json, read_result, result_record
-from bilevel_exact.files.run_folder import differences, locked
-from bilevel_exact.files.writing import write_file
 from bilevel_exact.fronts.result import Result
 from bilevel_exact.heuristics.baselines import DEFAULT_SECONDS, SEARCHES, run_baseline
 from bilevel_exact.problem.instance import Instance
+from bilevel_exact.runs.results import FILE_NAME, as_json, read_result, result_record
+from bilevel_exact.runs.run_folder import differences, locked
+from bilevel_exact.tables.writing import write_file
 from bilevel_exact.workers import Workers
 
 _POLL_SECONDS = 0.2

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from bilevel_exact.errors import InputError, checked_seed, choice
-from bilevel_exact.files.instances import read_instance
-from bilevel_exact.files.tables import read_bytes
 from bilevel_exact.heuristics.baselines import METHODS
-from bilevel_exact.problem.builtin import PREFIXES
 from bilevel_exact.problem.instance import Instance
+from bilevel_exact.runs.instances import read_instance
+from bilevel_exact.tables.builtin import PREFIXES
+from bilevel_exact.tables.files import read_bytes
 
 _MAX_JOBS = 100_000
 _NAMES, _NUMBER = (str, list), (int, float)

@@ -4,19 +4,19 @@ import csv
 from pathlib import Path
 from typing import Any
 
-from bilevel_exact.analysis.comparison import score_run
-from bilevel_exact.analysis.scores import MEASURES
 from bilevel_exact.campaigns.running import Outcome, saved_result
 from bilevel_exact.campaigns.suites import Job, Suite
 from bilevel_exact.errors import BilevelError, FalseClaimError
-from bilevel_exact.files.writing import (
+from bilevel_exact.scoring.comparison import score_run
+from bilevel_exact.scoring.scores import MEASURES
+from bilevel_exact.tables.table import is_number
+from bilevel_exact.tables.writing import (
     as_csv,
     as_markdown,
     refuse_existing,
     rounded_down,
     write_file,
 )
-from bilevel_exact.problem.table import is_number
 
 COLUMNS = (
     *("instance", "label", "method", "seed", "n", "p", "status", "program", "points"),

@@ -21,10 +21,10 @@ def allocate(
     json: options.Json = False,
 ) -> None:
     """Pick a point, and write the subjects' table with an arm column."""
-    from bilevel_exact.analysis import allocation
     from bilevel_exact.cli import output
-    from bilevel_exact.files.results import as_json, read_result
-    from bilevel_exact.files.writing import as_csv
+    from bilevel_exact.runs.results import as_json, read_result
+    from bilevel_exact.tables.writing import as_csv
+    from bilevel_exact.trial import allocation
 
     result = read_result(run)
     chosen = allocation.allocate(result, point=point, seed=seed, labels=labels)

@@ -6,7 +6,7 @@ from bilevel_exact.cli import options
 from bilevel_exact.errors import InputError
 
 if TYPE_CHECKING:
-    from bilevel_exact.analysis.comparison import Comparison
+    from bilevel_exact.scoring.comparison import Comparison
 
 _FILES = ("scores.csv", "scores.md", "scores.tex", "fronts.txt", "compare.png")
 
@@ -24,10 +24,10 @@ def compare(
     json: options.Json = False,
 ) -> None:
     """Score designs and baselines against a saved front."""
-    from bilevel_exact.analysis import comparison, scores
     from bilevel_exact.cli import output
-    from bilevel_exact.files.results import read_result
-    from bilevel_exact.files.writing import refuse_existing
+    from bilevel_exact.runs.results import read_result
+    from bilevel_exact.scoring import comparison, scores
+    from bilevel_exact.tables.writing import refuse_existing
 
     result = read_result(run)
     if not designs and not baselines:
@@ -56,8 +56,8 @@ def compare(
 def _exports(scored: "Comparison") -> list[str | bytes]:
     import numpy as np
 
-    from bilevel_exact.analysis import comparison, plots, scores
-    from bilevel_exact.files import writing
+    from bilevel_exact.scoring import comparison, plots, scores
+    from bilevel_exact.tables import writing
 
     rows = comparison.readable_rows(scored)
     remarks = " ".join([scores.CAPTION, *scored.notes])

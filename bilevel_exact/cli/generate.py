@@ -24,9 +24,9 @@ def generate(
 ) -> None:
     """Write a random instance, or Table 1's, as a model matrix."""
     from bilevel_exact.cli import output
-    from bilevel_exact.files.instances import builtin_table
-    from bilevel_exact.files.writing import as_csv
-    from bilevel_exact.problem.builtin import TABLE1_NAMES, random_name
+    from bilevel_exact.runs.instances import builtin_table
+    from bilevel_exact.tables.builtin import TABLE1_NAMES, random_name
+    from bilevel_exact.tables.writing import as_csv
 
     if (name is None) == (n is None):
         raise InputError(

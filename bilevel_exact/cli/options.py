@@ -99,7 +99,7 @@ class InstanceFlags:
     def read(self, source: str) -> "Instance":
         """Read the instance, and show how each column was used."""
         from bilevel_exact.cli.output import show_columns
-        from bilevel_exact.files.instances import read_instance
+        from bilevel_exact.runs.instances import read_instance
 
         options = {
             name: joined(value) if isinstance(value, list) else value

@@ -13,8 +13,11 @@ from rich.console import Console
 from rich.text import Text
 
 from bilevel_exact.errors import InputError, SaveError
-from bilevel_exact.files.results import as_json, result_record
-from bilevel_exact.files.writing import (
+from bilevel_exact.fronts.points import Point
+from bilevel_exact.fronts.result import Result
+from bilevel_exact.problem.instance import Instance
+from bilevel_exact.runs.results import as_json, result_record
+from bilevel_exact.tables.writing import (
     Rows,
     as_csv,
     printable,
@@ -23,9 +26,6 @@ from bilevel_exact.files.writing import (
     shown,
     write_file,
 )
-from bilevel_exact.fronts.points import Point
-from bilevel_exact.fronts.result import Result
-from bilevel_exact.problem.instance import Instance
 
 _EXIT_STATUS = {"interrupted": 130, "solver_error": 1}
 _WORST_CASE_COLUMNS = 6

@@ -19,11 +19,11 @@ def report(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Write one self-contained HTML page about a run."""
-    from bilevel_exact.analysis.comparison import compare_all, named_files
-    from bilevel_exact.analysis.report import report_html
     from bilevel_exact.cli import output
-    from bilevel_exact.files.results import read_result
-    from bilevel_exact.files.writing import refuse_existing
+    from bilevel_exact.runs.results import read_result
+    from bilevel_exact.scoring.comparison import compare_all, named_files
+    from bilevel_exact.tables.writing import refuse_existing
+    from bilevel_exact.trial.report import report_html
 
     result = read_result(run)
     path = output.target_file(out, ".html", "report.html") if out else None

@@ -20,8 +20,8 @@ def verify(
     json: options.Json = False,
 ) -> None:
     """Check a saved result, trusting nothing in it."""
-    from bilevel_exact.analysis import verification
     from bilevel_exact.cli import output
+    from bilevel_exact.runs import verification
 
     found = verification.verify(
         run, engine=engine, solver=solver, time_limit=time_limit, threads=threads

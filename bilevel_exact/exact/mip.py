@@ -8,14 +8,14 @@ from bilevel_exact import tolerances
 from bilevel_exact.arrays import Bools, Floats, Ints
 from bilevel_exact.clock import Clock
 from bilevel_exact.errors import SolverError
-from bilevel_exact.exact.ellipsoid import enclose
 from bilevel_exact.exact.search import Failure, Search
 from bilevel_exact.formulations.designs import UserConstraint, building_seconds
 from bilevel_exact.formulations.solver import Solver
 from bilevel_exact.formulations.subproblem import Cut, Subproblem
-from bilevel_exact.problem.patterns import single_subjects
-from bilevel_exact.problem.reduction import MAX_PATTERNS, Basis, kernel_first, reduce
-from bilevel_exact.problem.space import Space, slack
+from bilevel_exact.geometry.ellipsoid import enclose
+from bilevel_exact.geometry.patterns import patterns_of, single_subjects
+from bilevel_exact.geometry.reduction import MAX_PATTERNS, Basis, kernel_first, reduce
+from bilevel_exact.geometry.space import Space, slack
 
 _FIRST_WITNESSES = 3
 _REUSED_CUTS = 40
@@ -42,7 +42,7 @@ class MipEngine:
         self.solver = Solver(solver, proving=True)
         self.by_subject = by_subject or constraint is not None
         self.patterns = (
-            single_subjects(instance.constraints) if self.by_subject else instance.patterns
+            single_subjects(instance.constraints) if self.by_subject else patterns_of(instance)
         )
         space = Space.of(instance, self.patterns)
         self.space = replace(space, symmetric=space.symmetric and not self.by_subject)

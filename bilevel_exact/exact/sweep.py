@@ -12,6 +12,7 @@ from bilevel_exact.arrays import Floats
 from bilevel_exact.exact.search import Engine, Search
 from bilevel_exact.fronts import staircase
 from bilevel_exact.fronts.result import unproven
+from bilevel_exact.geometry.patterns import patterns_of
 from bilevel_exact.heuristics.annealing import anneal
 
 _GROWTH = 2.0
@@ -67,7 +68,7 @@ class Sweep:
 
     def run(self) -> None:
         search, effort = self.search, self.engine.first_effort
-        if len(search.instance.patterns) == 0 and self.local_search:  # every subject is pinned
+        if len(patterns_of(search.instance)) == 0 and self.local_search:  # every subject is pinned
             search.archive.offer(search.instance.constraints.pinned)
             search.close(staircase.EVERYTHING, 0.0)
             return

@@ -8,9 +8,9 @@ import pyomo.environ as pyo
 
 from bilevel_exact.arrays import Bools, Floats, Ints
 from bilevel_exact.formulations.solver import linear
-from bilevel_exact.problem.patterns import Patterns
-from bilevel_exact.problem.reduction import Basis
-from bilevel_exact.problem.space import Space
+from bilevel_exact.geometry.patterns import Patterns
+from bilevel_exact.geometry.reduction import Basis
+from bilevel_exact.geometry.space import Space
 
 UserConstraint = Callable[[pyo.ConcreteModel], Any]
 

@@ -14,8 +14,8 @@ from bilevel_exact.arrays import Bools, Floats, Ints
 from bilevel_exact.formulations.designs import DesignModel
 from bilevel_exact.formulations.solver import linear
 from bilevel_exact.formulations.squares import add_squares, add_tangents
-from bilevel_exact.problem.reduction import Basis
-from bilevel_exact.problem.space import Space, slack
+from bilevel_exact.geometry.reduction import Basis
+from bilevel_exact.geometry.space import Space, slack
 
 # A model serves other steps while their slacks are within this factor of those that scale it.
 _RESCALE = 1.5

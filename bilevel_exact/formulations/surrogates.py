@@ -11,8 +11,8 @@ from bilevel_exact.arrays import Floats, Ints
 from bilevel_exact.clock import Clock
 from bilevel_exact.formulations.designs import DesignModel
 from bilevel_exact.formulations.squares import add_squares, add_tangents
-from bilevel_exact.problem.reduction import Basis, reduce
-from bilevel_exact.problem.space import Space
+from bilevel_exact.geometry.reduction import Basis, reduce
+from bilevel_exact.geometry.space import Space
 
 Form = tuple[float, Floats]  # constant + |rows @ (d, 1)|²
 

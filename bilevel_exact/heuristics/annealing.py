@@ -6,10 +6,12 @@ import numpy as np
 
 from bilevel_exact import tolerances
 from bilevel_exact.arrays import Floats, Ints
-from bilevel_exact.fronts.archive import Archive, Witnesses
+from bilevel_exact.fronts.archive import Archive
+from bilevel_exact.geometry.patterns import patterns_of
 from bilevel_exact.heuristics.starts import regular_design
 from bilevel_exact.heuristics.swaps import Landscape, Walker, wander
 from bilevel_exact.problem.instance import Instance
+from bilevel_exact.problem.witnesses import Witnesses
 
 _KEPT = 48
 _STAGE_SECONDS = 0.05  # at most, so that the clock is heard
@@ -27,7 +29,7 @@ def anneal(
     instance, clock = archive.instance, archive.clock
     if not archive.points and (start := regular_design(instance, rng, clock)) is not None:
         archive.offer(start)
-    if not archive.points or len(instance.patterns) == 0:
+    if not archive.points or len(patterns_of(instance)) == 0:
         return
     move_seconds = 4e-8 + 4e-9 * instance.p + 1.2e-10 * instance.p**2
     moves = seconds / len(shares) / move_seconds

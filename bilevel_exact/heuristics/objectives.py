@@ -10,9 +10,10 @@ import numpy as np
 from bilevel_exact.arrays import Floats, Ints
 from bilevel_exact.formulations.designs import DesignModel
 from bilevel_exact.formulations.surrogates import Form, LargestForm, MomentDifferences
-from bilevel_exact.fronts.archive import Witnesses
+from bilevel_exact.geometry.patterns import patterns_of
+from bilevel_exact.geometry.space import Space
 from bilevel_exact.problem.instance import Instance
-from bilevel_exact.problem.space import Space
+from bilevel_exact.problem.witnesses import Witnesses
 
 _RHO = 0.5  # Bertsimas et al.'s weight on second moments
 _FIRST_SUBJECTS = 3
@@ -25,7 +26,7 @@ class Objective(ABC):
 
     def __init__(self, instance: Instance) -> None:
         self.instance, self.u = instance, instance.whitening.rows
-        self.space = Space.of(instance, instance.patterns)
+        self.space = Space.of(instance, patterns_of(instance))
 
     @abstractmethod
     def features(self, subjects: Ints) -> Floats:
@@ -45,7 +46,7 @@ class Objective(ABC):
     def refine(self, model: DesignModel, x: Ints) -> None:
         """Tighten the model at a design that it wrongly let through."""
         if isinstance(model, LargestForm):
-            model.tighten_at(self.instance.patterns.merge(x))
+            model.tighten_at(patterns_of(self.instance).merge(x))
 
     def sums(self, x: Ints) -> Floats:
         blocks = np.array_split(np.arange(len(x)), len(x) // 256 + 1)
@@ -53,7 +54,7 @@ class Objective(ABC):
 
     def rows(self) -> Floats:
         """The sums of features as rows on (d, 1)."""
-        patterns = self.instance.patterns
+        patterns = patterns_of(self.instance)
         return np.vstack([self.features(patterns.first), self.sums(patterns.pinned)]).T
 
 

@@ -7,6 +7,7 @@ from bilevel_exact.clock import Clock
 from bilevel_exact.errors import SolverError
 from bilevel_exact.formulations.designs import building_seconds
 from bilevel_exact.formulations.solver import Solver
+from bilevel_exact.geometry.patterns import patterns_of
 from bilevel_exact.heuristics.objectives import Objective
 from bilevel_exact.heuristics.searches import change
 from bilevel_exact.heuristics.starts import regular_design
@@ -26,7 +27,7 @@ class Program:
 
     def solve(self, solver: Solver, gap: float, rng: np.random.Generator) -> bool:
         """True if no design is better than `x` by more than a relative `gap`."""
-        objective, patterns = self.objective, self.instance.patterns
+        objective, patterns = self.objective, patterns_of(self.instance)
         self._start(rng)
         model, seen = None, set[bytes]()
         while self.x is not None:

@@ -1,1 +1,1 @@
-"""The design problem: subjects, model terms, constraints and the two criteria."""
+"""The mathematics of a design problem: terms, region, constraints and the two criteria."""

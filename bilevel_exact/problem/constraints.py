@@ -8,7 +8,7 @@ import numpy as np
 
 from bilevel_exact.arrays import Ints
 from bilevel_exact.errors import InputError
-from bilevel_exact.problem.subjects import Subjects
+from bilevel_exact.tables.subjects import Subjects
 
 
 class Constraints:

@@ -10,14 +10,13 @@ import numpy as np
 from bilevel_exact import tolerances
 from bilevel_exact.arrays import Floats, Ints
 from bilevel_exact.errors import InputError, choice
-from bilevel_exact.problem.columns import read_subjects
 from bilevel_exact.problem.constraints import Constraints
-from bilevel_exact.problem.patterns import Patterns, find_patterns
 from bilevel_exact.problem.region import Region
-from bilevel_exact.problem.roles import ColumnOptions
-from bilevel_exact.problem.subjects import Subjects, label_text
 from bilevel_exact.problem.terms import MODELS, build_terms
 from bilevel_exact.problem.whitening import whiten
+from bilevel_exact.tables.columns import read_subjects
+from bilevel_exact.tables.roles import ColumnOptions
+from bilevel_exact.tables.subjects import Subjects, label_text
 
 Names = str | Sequence[str]
 
@@ -97,10 +96,6 @@ class Instance:
 
     def __repr__(self) -> str:
         return f"<Instance {self.describe()}>"
-
-    @cached_property
-    def patterns(self) -> Patterns:
-        return find_patterns(self.subjects.values, self.constraints)
 
     @cached_property
     def floor(self) -> tuple[float, float]:

@@ -8,8 +8,9 @@ from bilevel_exact import tolerances
 from bilevel_exact.arrays import Floats, Ints
 from bilevel_exact.exact.lattice.listing import NODE_SECONDS, Listing, Rules, building_seconds
 from bilevel_exact.exact.search import Search
-from bilevel_exact.problem.reduction import MAX_PATTERNS, Basis, kernel_first
-from bilevel_exact.problem.space import Space
+from bilevel_exact.geometry.patterns import patterns_of
+from bilevel_exact.geometry.reduction import MAX_PATTERNS, Basis, kernel_first
+from bilevel_exact.geometry.space import Space
 
 _NEIGHBOURHOOD = 44
 _OUT_OF_REACH = 50  # times a round's effort
@@ -22,7 +23,7 @@ class LatticeEngine:
 
     def __init__(self, search: Search, rules: Rules | None = None) -> None:
         self.search, self.rules = search, rules or Rules()
-        self.patterns = search.instance.patterns
+        self.patterns = patterns_of(search.instance)
         self.space = Space.of(search.instance, self.patterns)
         self._basis: Basis | None = None
         self._spent = 0.0

@@ -10,10 +10,10 @@ import numpy as np
 
 from bilevel_exact import tolerances
 from bilevel_exact.arrays import Floats, Ints
-from bilevel_exact.exact.ellipsoid import Ellipsoid
-from bilevel_exact.fronts.archive import Witnesses
-from bilevel_exact.problem.reduction import Basis
-from bilevel_exact.problem.space import Space
+from bilevel_exact.geometry.ellipsoid import Ellipsoid
+from bilevel_exact.geometry.reduction import Basis
+from bilevel_exact.geometry.space import Space
+from bilevel_exact.problem.witnesses import Witnesses
 
 LEVEL, CHANGED, NODES = range(3)  # a walk's counters
 PHASE, NEXT_TASK, FOUND, TIGHTEST, KERNEL_START = range(5)  # a lane's

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from bilevel_exact.arrays import Floats, Ints
-from bilevel_exact.exact.ellipsoid import box_ellipsoid, enclose
 from bilevel_exact.exact.lattice import layout
 from bilevel_exact.exact.lattice.kernels import LEAF_NODES, expand, explore
 from bilevel_exact.exact.lattice.layout import FOUND, NODES, UNLIMITED, Lane, Tree
 from bilevel_exact.exact.search import Search
-from bilevel_exact.problem.reduction import Basis, reduce
-from bilevel_exact.problem.space import Space
+from bilevel_exact.geometry.ellipsoid import box_ellipsoid, enclose
+from bilevel_exact.geometry.reduction import Basis, reduce
+from bilevel_exact.geometry.space import Space
 
 NODE_SECONDS = 2.5e-8
 _OFFER_NODES = 8_000  # what a true evaluation costs

@@ -1,1 +1,0 @@
-"""What is done with a result: scores, verification, plots, allocations and reports."""

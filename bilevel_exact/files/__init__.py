@@ -1,1 +1,0 @@
-"""Reading tables, instances, designs and results; writing results."""

@@ -1,0 +1,1 @@
+"""Designs as lattice points: patterns, bounds, ellipsoids and reduction."""

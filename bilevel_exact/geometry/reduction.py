@@ -1,0 +1,172 @@
+"""Bases of the lattice of designs, reduced by LLL with deep insertions.
+
+A basis changes only by exact integer row operations, so it stays unimodular, and so valid,
+whatever rounding does to the choice of those operations.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bilevel_exact.arrays import Floats, Ints, triangular_factor
+from bilevel_exact.clock import Clock
+from bilevel_exact.compiled import kernel, part
+from bilevel_exact.geometry.space import Space
+from bilevel_exact.problem.whitening import as_integers
+
+MAX_PATTERNS = 160  # beyond this the basis alone would take longer than any proof could repay
+_LOVASZ = 0.99
+_KERNEL_HEIGHT = 0.5  # of the kernel's Gram-Schmidt vectors; the ball around the box has radius 1
+_LARGEST_ENTRY = 2**26  # so that products of entries are exact in int64 and in floats
+_SLICE = 30_000_000  # arithmetic operations between fresh factorisations and looks at the clock
+_SECONDS_PER_OPERATION = 5e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """The designs are the c @ vectors with c = parity (mod 2) that lie in the box.
+
+    The first `kernel_size` vectors change neither the moments nor the limited sums.
+    """
+
+    vectors: Ints
+    parity: Ints
+    kernel_size: int = 0
+
+    @classmethod
+    def unit(cls, space: Space) -> "Basis":
+        return cls(np.eye(len(space), dtype=np.int64), space.counts % 2)
+
+    @property
+    def kernel(self) -> Ints:
+        return self.vectors[: self.kernel_size]
+
+
+def reduce(
+    basis: Basis, rows: Floats, seconds: float, clock: Clock, levels: range | None = None
+) -> Basis:
+    """Reduce the vectors at `levels`, by default those above the kernel, in the metric |rows @ d|.
+
+    Plain LLL comes first, then ever deeper insertions until about `seconds` are spent.
+    """
+    levels = range(basis.kernel_size, len(basis.vectors)) if levels is None else levels
+    vectors, parity = basis.vectors.copy(), basis.parity.copy()
+    budget, depth = seconds / _SECONDS_PER_OPERATION, 1
+    for _ in range(10_000):
+        if len(levels) == 0 or clock.stopped:
+            break
+        images = rows[:, : len(vectors)] @ vectors.T
+        triangle = np.ascontiguousarray(triangular_factor(images).T)
+        allowed = _SLICE if depth == 1 else int(min(_SLICE, budget))
+        spent = _deep_lll(triangle, vectors, parity, levels.start, levels.stop, depth, allowed)
+        budget -= spent * (depth > 1)
+        if spent < allowed:
+            if depth >= len(levels):
+                break
+            depth *= 4
+        if budget <= 0 and depth > 1:
+            break
+    return Basis(vectors, parity, basis.kernel_size)
+
+
+def kernel_first(space: Space, clock: Clock) -> Basis:
+    """A basis that starts with the short vectors that change no moment, as far as LLL finds them.
+
+    Each is checked in integers. Missing some costs time, since designs then repeat, but no truth.
+    """
+    basis = Basis.unit(space)
+    box = space.ball_rows
+    moments = space.form_rows(np.eye(len(space.moments)))[:, :-1]
+    exact = as_integers(space.exact_rows)[0]
+    finest = max(
+        max(column) // (math.gcd(*column) or 1) for column in (exact - exact.min(axis=0)).T
+    )
+    if (exact.shape[1] + 1) * (math.log2(finest + 1) - 2) > np.log2(space.counts + 1).sum():
+        return basis  # one covariate's moments can take more values than there are designs
+    invariants = np.vstack([moments / np.linalg.norm(moments, axis=0).mean(), space.sums])
+    if np.linalg.matrix_rank(invariants) == len(space):
+        return basis
+    for weight in (1e1, 1e3, 1e5, 1e7):
+        basis = reduce(basis, np.vstack([box[:, :-1], weight * invariants]), 0, clock)
+    small = np.abs(invariants @ basis.vectors.T).max(axis=0) < 1e-9
+
+    def changes_nothing(vector: Ints) -> bool:
+        moved = exact[vector != 0]
+        return not ((moved.T * vector[vector != 0].astype(object)) @ moved).any()
+
+    chosen = np.array(
+        [
+            tiny and not (space.sums @ vector).any() and changes_nothing(vector)
+            for tiny, vector in zip(small, basis.vectors, strict=True)
+        ]
+    )
+    order, size = np.argsort(~chosen, kind="stable"), int(chosen.sum())
+    basis = Basis(basis.vectors[order], basis.parity[order])
+    basis = reduce(basis, box, 2e-7 * size**3, clock, range(size))
+    # Long kernel vectors hardly ever join two designs, and would only spoil the basis above them.
+    heights = np.abs(triangular_factor(box[:, :-1] @ basis.vectors.T).diagonal()[:size])
+    useful = size > 0 and np.log(heights).mean() < np.log(_KERNEL_HEIGHT)
+    return replace(basis, kernel_size=size if useful else 0)
+
+
+@part
+def _size_reduce(triangle: Floats, vectors: Ints, parity: Ints, k: int) -> int:
+    """Subtract from vector k the nearest multiples of those before it. Returns the work done."""
+    work = 4 * k
+    for j in range(k - 1, -1, -1):
+        if not abs(triangle[k, j]) > 0.501 * abs(triangle[j, j]):
+            continue
+        ratio = np.rint(triangle[k, j] / triangle[j, j])
+        if not abs(ratio) < _LARGEST_ENTRY:
+            continue
+        multiple, largest = int(ratio), 0
+        for t in range(vectors.shape[1]):
+            largest = max(largest, abs(vectors[k, t] - multiple * vectors[j, t]))
+        if largest < _LARGEST_ENTRY:
+            for t in range(vectors.shape[1]):
+                vectors[k, t] -= multiple * vectors[j, t]
+            for t in range(j + 1):
+                triangle[k, t] -= ratio * triangle[j, t]
+            parity[j] = (parity[j] + multiple * parity[k]) & 1
+            work += 2 * vectors.shape[1]
+    return work
+
+
+@part
+def _swap(triangle: Floats, vectors: Ints, parity: Ints, k: int) -> None:
+    """Exchange vectors k - 1 and k, and restore the triangle by a rotation."""
+    for t in range(vectors.shape[1]):
+        vectors[k - 1, t], vectors[k, t] = vectors[k, t], vectors[k - 1, t]
+    parity[k - 1], parity[k] = parity[k], parity[k - 1]
+    for t in range(k + 1):
+        triangle[k - 1, t], triangle[k, t] = triangle[k, t], triangle[k - 1, t]
+    length = np.sqrt(triangle[k - 1, k - 1] ** 2 + triangle[k - 1, k] ** 2)
+    cosine, sine = triangle[k - 1, k - 1] / length, triangle[k - 1, k] / length
+    for t in range(k - 1, len(triangle)):
+        a, b = triangle[t, k - 1], triangle[t, k]
+        triangle[t, k - 1], triangle[t, k] = cosine * a + sine * b, cosine * b - sine * a
+    triangle[k - 1, k] = 0.0
+
+
+@kernel
+def _deep_lll(
+    triangle: Floats, vectors: Ints, parity: Ints, start: int, stop: int, depth: int, budget: int
+) -> int:
+    """Move each vector to the earliest of the `depth` places before it that it would shorten.
+
+    Row k of `triangle` holds vector k's Gram-Schmidt coordinates. Returns the work done.
+    """
+    work, k = 0, start
+    while k < stop and work < budget:
+        work += _size_reduce(triangle, vectors, parity, k)
+        place, length = k, triangle[k, k] ** 2
+        for j in range(k - 1, max(start, k - depth) - 1, -1):
+            length += triangle[k, j] ** 2
+            if length < _LOVASZ * triangle[j, j] ** 2:
+                place = j
+        for j in range(k, place, -1):
+            _swap(triangle, vectors, parity, j)
+            work += 4 * len(triangle)
+        k = place if place < k else k + 1
+    return work

@@ -1,0 +1,60 @@
+"""Instances from files and from built-in names."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from bilevel_exact.errors import InputError, checked_seed
+from bilevel_exact.tables.files import read_table
+from bilevel_exact.tables.builtin import (
+    PREFIXES,
+    TABLE1_NAMES,
+    builtin_matrix,
+    random_name,
+    table1_draw,
+)
+from bilevel_exact.problem.instance import Instance
+from bilevel_exact.tables.table import Table, as_table
+
+
+def read_instance(
+    source: str | os.PathLike[str],
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    **options: Any,
+) -> Instance:
+    """Read a table of subjects, or build an instance such as `table1:n100-p6-h1`.
+
+    Other keywords are those of `Instance`. Raises InputError, naming the cause, on bad input.
+
+    >>> read_instance("table1:n100-p6-h1", max_imbalance="any").n
+    100
+    """
+    if isinstance(source, str) and source.startswith(PREFIXES):
+        table, name = builtin_table(source), source
+    elif isinstance(source, str | os.PathLike):
+        table, name = read_table(Path(source), sheet, encoding), Path(source).name
+    else:
+        raise InputError("expected a file's path or a built-in name: give a table to Instance")
+    instance = Instance(table, **{"name": name, **options})
+    if source in TABLE1_NAMES:
+        instance.shuffles = list(table1_draw(str(source)).shuffles)
+    return instance
+
+
+def generate(
+    n: int, *, continuous: int = 2, binary: int = 2, seed: int = 0, **options: Any
+) -> Instance:
+    """A random instance, the same for the same arguments. Other keywords as for `Instance`.
+
+    >>> generate(20, continuous=2, binary=1, seed=7).name
+    'random:n20-c2-b1-s7'
+    """
+    return read_instance(random_name(n, continuous, binary, checked_seed(seed)), **options)
+
+
+def builtin_table(name: str) -> Table:
+    matrix = builtin_matrix(name)
+    header = ["intercept", *(f"z{j}" for j in range(1, matrix.shape[1]))]
+    return Table(as_table(matrix).rows, header)

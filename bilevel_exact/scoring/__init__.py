@@ -1,0 +1,1 @@
+"""Scoring designs against a front, and pictures of fronts."""

@@ -1,0 +1,1 @@
+"""From bytes or a data frame to subjects, and tables written back out."""

@@ -1,0 +1,193 @@
+"""No shortcut of the lattice engine loses a point, and no short run overstates its proof."""
+
+from dataclasses import fields
+
+import numpy as np
+import pytest
+from cases import CASES, ILL_KINDS, ill_conditioned
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from oracle import true_gap, values
+
+import bilevel_exact as bx
+from bilevel_exact.clock import Clock
+from bilevel_exact.exact.lattice import listing as listing_module
+from bilevel_exact.exact.lattice.engine import LatticeEngine
+from bilevel_exact.exact.lattice.listing import Listing, Rules
+from bilevel_exact.exact.search import Search
+from bilevel_exact.exact.sweep import Sweep
+from bilevel_exact.fronts import staircase
+from bilevel_exact.fronts.archive import Archive
+from bilevel_exact.fronts.points import values_of
+from bilevel_exact.fronts.proof import Proof
+from bilevel_exact.geometry.patterns import patterns_of
+from bilevel_exact.geometry.reduction import kernel_first, reduce
+from bilevel_exact.geometry.space import Space, slack
+
+NAMES = [rule.name for rule in fields(Rules)]
+NONE = dict.fromkeys(NAMES, False)
+RULES = [Rules(), Rules(**NONE), *(Rules(**NONE | {name: True}) for name in NAMES)]
+seeded = settings(derandomize=True, deadline=None, database=None, max_examples=8)
+
+
+def new_search(instance, start=()):
+    search = Search(Archive(instance, Clock()), Proof(instance), np.random.default_rng(0))
+    for point in start:
+        search.archive.offer(point.allocation)
+    return search
+
+
+def unaided_front(instance, rules, start=()):
+    """Without local search or hunts, the complete search has to find every point itself."""
+    search = new_search(instance, start)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Listing, "hunt", lambda *_: None)
+        Sweep(search, LatticeEngine(search, rules), "both", 1e-9, local_search=False).run()
+    assert search.proof.gap(search.archive.front(), "both") <= 1e-9
+    return values_of(search.archive.front())
+
+
+def assert_same(front, exact):
+    assert true_gap(front, exact) <= 3e-10
+    assert true_gap(exact, front) <= 3e-10
+
+
+@pytest.mark.parametrize("kind", ILL_KINDS)
+@seeded
+@given(seed=st.integers(0, 10**6))
+def test_each_rule_against_no_rule_and_enumeration(kind, seed):
+    instance = ill_conditioned(kind, seed)
+    exact = values(bx.solve(instance, engine="enumerate", threads=1))
+    for rules in RULES:
+        assert_same(unaided_front(instance, rules), exact)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_complete_search_alone_equals_brute_force(name):
+    assert unaided_front(CASES[name].instance, Rules()) == pytest.approx(CASES[name].front)
+
+
+@pytest.mark.parametrize(
+    "name", ["random:n24-c2-b2-s1", "random:n24-c3-b0-s2", "random:n26-c0-b4-s3"]
+)
+def test_deeper_trees_against_enumeration(name):
+    instance = bx.read_instance(name)
+    exact = values(bx.solve(instance, engine="enumerate"))
+    for rules in RULES[:2]:
+        assert_same(unaided_front(instance, rules), exact)
+
+
+@pytest.mark.parametrize(("single_nodes", "apart"), [(1e3, True), (5e7, False)])
+def test_steps_go_apart_only_if_that_is_cheaper(monkeypatch, single_nodes, apart):
+    """Every group is made to look equally costly, so that halving never pays."""
+    instance = bx.read_instance("random:n24-c3-b0-s2")
+    search = new_search(instance, bx.solve(instance).front)
+    steps, improve, searched = search.remaining(staircase.EVERYTHING, 1e-11), Listing.improve, []
+
+    def misjudged(listing, seconds):
+        improve(listing, seconds)
+        listing.nodes = single_nodes if len(listing.steps) == 1 else 1e8
+
+    monkeypatch.setattr(Listing, "improve", misjudged)
+    monkeypatch.setattr(Listing, "exhaust", lambda listing, _: searched.append(listing.steps))
+    LatticeEngine(search).solve(steps, 1e-11, effort=10, hunt=False)
+    assert len(steps) > 2
+    assert len(searched) == (len(steps) if apart else 1)
+    assert np.array_equal(np.vstack(searched), steps)
+
+
+def test_the_rules_save_nodes():
+    """Otherwise the tests above would compare a search with itself."""
+    instance, spent = bx.read_instance("random:n36-c2-b2-s1"), []
+    front = bx.solve(instance).front
+    for rules in (Rules(), Rules(holder=False), Rules(symmetry=False)):
+        search = new_search(instance, front)
+        space = Space.of(instance, patterns_of(instance))
+        steps = search.remaining(staircase.EVERYTHING, 1e-11)[-2:-1]
+        basis = kernel_first(space, search.clock)
+        listing = Listing(
+            search, space, patterns_of(instance).allocation, basis, steps, 1e-11, rules
+        )
+        assert listing.exhaust(1e8)
+        spent.append(listing.spent)
+    assert spent[0] < min(spent[1:])
+
+
+@pytest.mark.parametrize("name", ["random:n22-c2-b2-s1", "random:n24-c0-b4-s2"])
+def test_a_node_budget_never_understates_the_gap(name, monkeypatch):
+    instance = bx.read_instance(name)
+    exact = values(bx.solve(instance, engine="enumerate"))
+    exhaust, gaps = Listing.exhaust, []
+    for budget in 4 ** np.arange(1, 12):
+        monkeypatch.setattr(Listing, "exhaust", lambda self, _, b=budget: exhaust(self, b))
+        monkeypatch.setattr(Listing, "hunt", lambda *_: None)
+        search = new_search(instance)
+        search.archive.offer(bx.baseline(instance, "random").front[0].allocation)
+        sweep = Sweep(search, LatticeEngine(search), "both", 1e-9, local_search=False)
+        for _ in range(3):
+            if not sweep.finished:
+                sweep.round(0.1)
+        front = search.archive.front()
+        gaps.append(search.proof.gap(front, "both"))
+        assert gaps[-1] >= true_gap(values_of(front), exact)
+        assert (search.proof.lower_bound <= exact.min(axis=0)).all()
+    assert gaps[0] > 1e-3 > 1e-9 >= gaps[-1]
+
+
+@seeded
+@given(seed=st.integers(0, 10**6), name=st.sampled_from(sorted(CASES)))
+def test_the_quadratic_bounds_hold(seed, name):
+    instance, rng = CASES[name].instance, np.random.default_rng(seed)
+    space, witnesses = (
+        Space.of(instance, patterns_of(instance)),
+        Archive(instance, Clock()).witnesses,
+    )
+    for x in (instance.constraints.sample(rng) for _ in range(30)):
+        if (sigma := instance.whitening.covariance(x)) is not None:
+            d = np.append(patterns_of(instance).merge(x), 1)
+            used = np.sum((space.form_rows(np.diag(space.moments)) @ d) ** 2)
+            assert used <= slack(instance.floor[0], sigma.diagonal() @ space.moments) + 1e-12
+            for w, floor in zip(*witnesses, strict=True):
+                used = np.sum((space.witness_rows(w) @ d) ** 2)
+                assert used <= slack(floor, w @ sigma @ w) + 1e-12
+
+
+def test_reduced_bases_span_the_same_designs():
+    instance = bx.read_instance("table1:n100-p6-h1")
+    space = Space.of(instance, patterns_of(instance))
+    basis = kernel_first(space, Clock())
+    basis = reduce(basis, np.random.default_rng(0).normal(size=(40, len(space))), 0.01, Clock())
+    inverse = np.rint(np.linalg.inv(basis.vectors)).astype(int)
+    assert (inverse @ basis.vectors == np.eye(len(space))).all()
+    assert ((basis.parity @ basis.vectors - space.counts) % 2 == 0).all()
+    H = instance.model_matrix[patterns_of(instance).first]
+    assert basis.kernel_size == len(space) - 16  # 1, five covariates and their ten products
+    assert not any(((H.T * vector) @ H).any() for vector in basis.kernel)
+
+
+def test_ages_in_whole_years_have_a_kernel():
+    rng = np.random.default_rng(1)
+    instance = bx.Instance({"age": rng.normal(60, 10, 30).round(), "sex": rng.integers(2, size=30)})
+    space = Space.of(instance, patterns_of(instance))
+    assert kernel_first(space, Clock()).kernel_size == len(space) - 5
+    assert_same(unaided_front(instance, Rules()), unaided_front(instance, Rules(kernel=False)))
+
+
+def test_hunting_near_a_design_proves_nothing():
+    instance = bx.read_instance("random:n200-c2-b2-s1")
+    search = new_search(instance)
+    search.archive.offer(bx.baseline(instance, "random").front[0].allocation)
+    before, floor = search.archive.values.min(axis=0), search.proof.boxes
+    LatticeEngine(search).solve(search.remaining(staircase.EVERYTHING, 1e-11), 1e-11, 0.5, True)
+    assert (search.archive.values.min(axis=0) < before).all()
+    assert (search.proof.boxes == floor).all()
+
+
+@pytest.mark.parametrize("nodes", [30, 100])
+def test_a_search_may_pause_anywhere(nodes, monkeypatch):
+    """Also inside the kernel, between a leaf's evaluation and its design."""
+    instance = bx.read_instance("table1:n100-p6-h2")
+    front, real = bx.solve(instance).front, listing_module.explore
+    monkeypatch.setattr(listing_module, "explore", lambda *work: real(*work[:-1], nodes))
+    assert len(front) == 13
+    assert_same(unaided_front(instance, Rules(), front[::4]), values_of(front))

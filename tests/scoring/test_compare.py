@@ -1,0 +1,94 @@
+import json
+from pathlib import Path
+
+import moocore
+import numpy as np
+import pandas as pd
+import pytest
+from cases import CASES
+from oracle import values
+
+import bilevel_exact as bx
+from bilevel_exact.scoring.scores import score
+
+
+def test_scores_by_hand():
+    """Scaled, the front is (0, 1), (0.5, 0.25), (1, 0), and the designs (0, 1) and (0.75, 0.5)."""
+    front = np.array([[1.0, 8], [2, 5], [3, 4]])
+    found = score("mine", np.array([[1.0, 8], [2.5, 6], [9, 9]]), front)
+    assert found.front_points_found == 1
+    assert found.epsilon == pytest.approx(6 / 4)
+    whole, ours = 0.5 * 0.1 + 0.5 * 0.85 + 0.1 * 1.1, 0.75 * 0.1 + 0.35 * 0.6
+    assert found.hypervolume_ratio == pytest.approx(ours / whole)
+    assert found.igd_plus == pytest.approx((0 + np.hypot(0.25, 0.25) + 0.5) / 3)
+    assert (found.I_efficiency, found.G_efficiency) == pytest.approx((1, 4 / 6))
+
+
+def test_scores_against_one_point():
+    front = np.array([[1.0, 2.0]])
+    same, worse = score("", front, front), score("", front * [1.005, 1], front)
+    assert (same.front_points_found, same.epsilon, same.hypervolume_ratio) == (1, 1, 1)
+    assert (same.igd_plus, worse.front_points_found) == (0, 0)
+    assert (worse.epsilon, worse.igd_plus) == pytest.approx((1.005, 0.5))
+    assert worse.hypervolume_ratio == pytest.approx(0.6 / 1.1)
+
+
+def test_the_front_scores_perfectly_against_itself(cli, ovarian_run):
+    (found,) = cli("compare", ovarian_run, ovarian_run / "designs.csv", "--json").json["scores"]
+    assert (found["name"], found["front_points_found"]) == ("designs.csv", 17)
+    assert (found["epsilon"], found["hypervolume_ratio"], found["igd_plus"]) == (1, 1, 0)
+
+
+def test_bad_designs_are_named_and_set_aside(cli, ovarian_run):
+    by_level = np.argsort(np.argsort(bx.read_result(ovarian_run).instance.coded[:, 1]))
+    designs = {"lopsided": [1] * 20 + [-1] * 6, "separated": np.where(by_level < 13, 1, -1)}
+    pd.DataFrame(designs).to_csv("bad.csv", index=False)
+    ended = cli("compare", ovarian_run, "bad.csv", "--json", "--out", "scores")
+    (found,) = ended.json["scores"]
+    assert ended.status == 0
+    assert (found["front_points_found"], found["hypervolume_ratio"]) == (0, 0)
+    assert (found["epsilon"], found["igd_plus"]) == (None, None)
+    assert "lopsided; infeasible" in ended.err
+    assert "separated; the allocation is singular" in ended.err
+
+
+def test_baselines_over_seeds_and_the_exports(cli, ovarian_run):
+    Path("=a_&b.csv").write_bytes((ovarian_run / "designs.csv").read_bytes())
+    arguments = ("=a_&b.csv", "--baselines", "random,zhang-heuristic", "--seeds", 3, "--out", "out")
+    mine, random, zhang = cli("compare", ovarian_run, *arguments, "--json").json["scores"]
+    assert [s["name"] for s in (mine, random, zhang)] == ["=a_&b.csv", "random", "zhang-heuristic"]
+    low, high = random["spread"]["epsilon"]
+    assert (random["runs"], zhang["program"]) == (3, "solved")
+    assert 1 < low < random["epsilon"] < high
+    sets = moocore.read_datasets("out/fronts.txt")
+    assert sets[sets[:, 2] == 1, :2].tolist() == values(bx.read_result(ovarian_run)).tolist()
+    assert sets[-1, 2] == 4
+    assert pd.read_csv("out/scores.csv")["name"][0] == "'=a_&b.csv"
+    assert r"=a\_\&b.csv" in Path("out/scores.tex").read_text()
+    assert "(1.1, 1.1)" in Path("out/scores.md").read_text()
+    assert Path("out/compare.png").read_bytes().startswith(b"\x89PNG")
+    assert "already exists" in cli("compare", ovarian_run, *arguments).err
+
+
+def test_an_unproven_reference_is_said_and_may_be_beaten():
+    instance = CASES["mixed"].instance
+    comparison = bx.compare(bx.baseline(instance, "random"), {"exact": bx.solve(instance)})
+    assert "unproven" in comparison.notes[0]
+    assert comparison["exact"].G_efficiency > 1
+
+
+def test_beating_a_proven_front_is_a_loud_error(cli, ovarian_run):
+    record = json.loads((ovarian_run / "result.json").read_text())
+    del record["front"][5]
+    Path("result.json").write_text(json.dumps(record))
+    ended = cli("compare", ".", ovarian_run / "designs.csv")
+    assert ended.status == 1
+    assert "BEATS THE PROVEN FRONT" in ended.err
+
+
+def test_constraints_apply_to_compared_designs():
+    result = bx.solve(CASES["pinned"].instance)
+    x = result.front[0].allocation
+    found = bx.compare(result, {"mine": [x, -x]})["mine"]
+    assert (found.designs, found.front_points_found) == (1, 1)
+    assert "pinned" in found.set_aside[0]["reason"]

@@ -1,0 +1,51 @@
+"""The report and the plots."""
+
+import re
+from html.parser import HTMLParser
+from pathlib import Path
+
+import pandas as pd
+from cases import OVARIAN
+
+import bilevel_exact as bx
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_the_report_stands_alone(cli, ovarian_run):
+    assert cli("report", ovarian_run, "--baselines", "random", "--out", "page.html").status == 0
+    page = Page(Path("page.html").read_text())
+    assert [link[:15] for link in page.links] == ["data:image/png;"] * 2
+    for words in ("optimal: 17 points", "0.61594586", "random", "age: mean (SD)", "Methods"):
+        assert words in page.text
+
+
+def test_users_text_stays_text(cli):
+    name, level = r"<script>$\nonsense{$[/b]", "=1+\x1b[31m1"
+    table = pd.read_csv(OVARIAN).rename(columns={"age": name})
+    table["id"] = [f"@SUM({k})" if k % 2 else f"00{k}" for k in range(26)]
+    table["ecog.ps"] = table["ecog.ps"].map({1: level, 2: "<b>"})
+    table.to_csv("$\\x{$.csv", index=False)
+    ended = cli("solve", "$\\x{$.csv", "--out", "run")
+    assert ended.status == 0
+    assert name in ended.out
+    assert "\x1b" not in ended.out + ended.err
+    page = Page(cli("report", "run").out)
+    assert name in page.text
+    assert not page.tags & {"script", "b"}
+    cli("allocate", "run", "--out", "arms.csv")
+    for path in ("arms.csv", "run/front.csv"):
+        assert not re.search(r'(?m)(^|,)"?[=@]', Path(path).read_text())
+    assert bx.read_instance("arms.csv").subjects.ids == table["id"].tolist()
