@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from bilevel_exact.fronts.points import Point, checked_point
 from bilevel_exact.fronts.result import Result
 from bilevel_exact.geometry.patterns import patterns_of
 from bilevel_exact.heuristics.baselines import DEFAULT_SECONDS, run_baseline
+from bilevel_exact.keywords import InstanceOptions, public
 from bilevel_exact.problem.instance import Instance
 from bilevel_exact.runs import run_folder
 from bilevel_exact.runs.designs import own_allocation, read_designs
@@ -25,12 +26,15 @@ Folder = str | os.PathLike[str] | None
 
 
 def as_instance(source: Any, **options: Any) -> Instance:
+    if isinstance(source, Result):
+        source = source.instance
     if isinstance(source, Instance):
         return source.with_options(**options)
     given = {name: value for name, value in options.items() if value is not None}
     return (read_instance if isinstance(source, str | os.PathLike) else Instance)(source, **given)
 
 
+@public
 def solve(
     instance: Any,
     *,
@@ -47,14 +51,26 @@ def solve(
     start: Any = None,
     constraint: Callable[[Any], Any] | None = None,
     scheduler: str | None = None,
-    **options: Any,
+    **options: Unpack[InstanceOptions],
 ) -> Result:
     """Find the G–I front of an instance, a file, a data frame or an array, and prove it.
 
-    The keywords are the flags of `bilevel-exact solve`; `options` are those of `read_instance`.
-    `constraint` is called with each step's Pyomo model, in which `x[i]` is the arm of subject i,
-    and returns a constraint or a list of them. A time limit or Ctrl-C gives the best front so
-    far: check `status`.
+    A time limit or Ctrl-C gives the best front so far: check `status`.
+
+    criterion: "both" for the whole front, or "G" or "I" for one end.
+    engine: "auto", "lattice", "mip" or "enumerate".
+    solver: For the mip engine, "highs" or "scip".
+    gap: Stop at this proven relative gap: 1e-9, or 1e-6 for the mip engine.
+    time_limit: In seconds; none by default.
+    threads: The cores to use; all by default.
+    seed: For all random choices.
+    out: A folder for checkpoints and the result.
+    resume: Go on with the run in `out`.
+    overwrite: Replace the run in `out`.
+    start: Designs to start from.
+    constraint: Called with each step's Pyomo model, in which `x[i]` is the arm of subject i. It
+        returns a constraint or a list of them.
+    scheduler: The address of a running Dask cluster.
 
     >>> result = solve("random:n16-c1-b1-s1")
     >>> result.status, result.gap <= 1e-9
@@ -133,6 +149,7 @@ def _starts(instance: Instance, settings: Settings, start: Any) -> list[Ints]:
     return list(allocations)
 
 
+@public
 def baseline(
     instance: Any,
     method: str,
@@ -143,9 +160,17 @@ def baseline(
     gap: float | None = None,
     out: Folder = None,
     overwrite: bool = False,
-    **options: Any,
+    **options: Unpack[InstanceOptions],
 ) -> Result:
     """Run a method from the literature. `program` says whether it was solved or cut short.
+
+    method: A name from docs/baselines.md, such as "random" or "algorithm1".
+    seed: For all random choices.
+    time_limit: In seconds, or None.
+    solver: For a method that solves a program, "highs" or "scip".
+    gap: The relative gap for that program; 1e-6 by default.
+    out: A folder to save the result in.
+    overwrite: Replace the run in `out`.
 
     >>> round(baseline("table1:n100-p6-h1", "random").front[-1].G, 4)
     0.0788
@@ -166,7 +191,8 @@ def baseline_within(
     return work() if out is None else _saving(Path(out), False, overwrite, clock, work)
 
 
-def evaluate(instance: Any, allocation: Any = None, **options: Any) -> Point:
+@public
+def evaluate(instance: Any, allocation: Any = None, **options: Unpack[InstanceOptions]) -> Point:
     """I, G and the worst-case subject of one allocation; by default the table's own.
 
     The instance's constraints are not enforced. Raises InputError if the allocation is singular.
@@ -185,7 +211,14 @@ def evaluate(instance: Any, allocation: Any = None, **options: Any) -> Point:
     return checked_point(problem, allocations[0])
 
 
-def subproblem(instance: Any, *, I_below: float = math.inf, G_below: float = math.inf) -> Any:
+@public
+def subproblem(
+    instance: Any,
+    *,
+    I_below: float = math.inf,
+    G_below: float = math.inf,
+    **options: Unpack[InstanceOptions],
+) -> Any:
     """One step of the sweep as a Pyomo model: minimise G subject to I < I_below and G < G_below.
 
     It is the outer approximation that the mip engine starts from, so infeasibility is a proof,
@@ -196,7 +229,7 @@ def subproblem(instance: Any, *, I_below: float = math.inf, G_below: float = mat
     from bilevel_exact.fronts.archive import Archive
     from bilevel_exact.fronts.proof import Proof
 
-    problem = as_instance(instance)
+    problem = as_instance(instance, **options)
     step = np.array([I_below, G_below], dtype=float)
     if not (step > problem.floor).all():
         raise InputError(

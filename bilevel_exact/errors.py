@@ -1,8 +1,57 @@
-"""The errors that users are meant to see, each with its exit status."""
+"""The errors that users are meant to see, each with its exit status.
 
-from collections.abc import Sequence
+Messages are written for the command line, with flags. In Python they name keywords instead.
+"""
+
+import difflib
+import json
+import re
+import shlex
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from numbers import Integral
 from typing import Any
+
+_SWITCHES = ("coded", "drop_missing", "fill_missing", "overwrite", "resume", "strict", "unadjusted")
+_FLAG = r"--([a-z]+(?:-[a-z]+)*)"
+_PLAIN_VALUE = r"(?:\d+(?:[.:]\d+)?|any|sample|region|lattice|mip|enumerate|highs|scip|both|G|I)\b"
+_MENTION = re.compile(
+    r"""(?<!\w)'[^']*'|"[^"]*\""""  # the user's own words stay as they are
+    rf"|`{_FLAG}(?: ([^`]+))?`|(?<![^\s(]){_FLAG}(?: ({_PLAIN_VALUE}))?"
+)
+_on_command_line = False
+
+
+@contextmanager
+def naming_flags() -> Iterator[None]:
+    """In this block, messages keep their flags."""
+    global _on_command_line
+    before, _on_command_line = _on_command_line, True
+    try:
+        yield
+    finally:
+        _on_command_line = before
+
+
+def worded(message: str) -> str:
+    """A message as its reader would type it. A flag with a value goes between backticks.
+
+    >>> worded("give --fill-missing, or `--exclude bmi,'Ear tag'`")
+    'give `fill_missing=True`, or `exclude="bmi,Ear tag"`'
+    """
+
+    def keyword(match: re.Match[str]) -> str:
+        if not (flag := match[1] or match[3]):
+            return match[0]
+        name, value = flag.replace("-", "_"), match[2] or match[4]
+        if value is None:
+            return f"`{name}=True`" if name in _SWITCHES else f"`{name}`"
+        with suppress(ValueError):
+            value = " ".join(shlex.split(value))
+        literal = re.fullmatch(r"-?\d+(\.\d+)?", value)
+        return f"`{name}={value if literal else json.dumps(value, ensure_ascii=False)}`"
+
+    return message if _on_command_line else _MENTION.sub(keyword, message)
 
 
 class BilevelError(Exception):
@@ -10,11 +59,18 @@ class BilevelError(Exception):
 
     exit_status = 1
 
+    def __str__(self) -> str:
+        return worded(super().__str__())
+
 
 class InputError(BilevelError, ValueError):
     """Bad input, or a problem with no feasible design."""
 
     exit_status = 2
+
+
+class KeywordError(InputError, TypeError):
+    """A function was given a keyword that it does not have."""
 
 
 class SolverError(BilevelError):
@@ -36,7 +92,17 @@ def choice(what: str, value: str, options: Sequence[str]) -> str:
     for option in options:
         if option.casefold() == str(value).casefold():
             return option
-    raise InputError(f"unknown {what} {value!r}: choose from {', '.join(options)}")
+    advice = nearest(str(value), options)
+    raise InputError(
+        f"unknown {what} {value!r}: choose from {', '.join(options)}{advice and '.'}{advice}"
+    )
+
+
+def nearest(word: str, options: Iterable[str]) -> str:
+    """A sentence, after a space, that suggests what a misspelt word stood for; or nothing."""
+    spellings = {option.casefold(): option for option in options}
+    close = difflib.get_close_matches(word.casefold(), spellings, n=1)
+    return f" Did you mean {spellings[close[0]]!r}?" if close else ""
 
 
 def checked_seed(seed: int | None) -> int:

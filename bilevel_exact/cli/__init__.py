@@ -5,6 +5,7 @@ import gc
 import logging
 import os
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -16,24 +17,36 @@ from bilevel_exact.cli.compare import compare
 from bilevel_exact.cli.evaluate import evaluate
 from bilevel_exact.cli.export import export
 from bilevel_exact.cli.generate import generate
+from bilevel_exact.cli.help import Command, Group
 from bilevel_exact.cli.report import report
 from bilevel_exact.cli.solve import solve
 from bilevel_exact.cli.verify import verify
+from bilevel_exact.errors import BilevelError, naming_flags
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (
-    solve,
-    evaluate,
-    baseline,
-    compare,
-    allocate,
-    report,
-    verify,
-    generate,
-    export,
-    campaign,
-):
-    app.command()(command)
+# Each command, with the examples that its --help shows.
+_COMMANDS: dict[Callable[..., None], str] = {
+    solve: "solve subjects.csv --time-limit 60 --out runs/trial",
+    allocate: "allocate runs/trial --labels control,drug --out arms.csv",
+    report: "report runs/trial --baselines random --out report.html",
+    verify: "verify runs/trial",
+    evaluate: "evaluate subjects.csv runs/trial/designs.csv",
+    baseline: "baseline subjects.csv --method algorithm1 --out runs/mine",
+    compare: "compare runs/trial runs/mine/designs.csv --baselines random",
+    generate: "generate --n 40 --seed 1 --out random.csv",
+    export: "export subjects.csv --out step.lp",
+    campaign: "campaign suite.toml --out runs/suite",
+}
+
+app = typer.Typer(
+    cls=Group,
+    epilog=f"{_COMMANDS[solve]}\nsolve --help",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command, examples in _COMMANDS.items():
+    app.command(cls=Command, epilog=examples)(command)
 
 
 def _show_version(asked: bool) -> None:
@@ -54,24 +67,31 @@ def _root(
 
 
 def main() -> None:
-    from bilevel_exact.errors import BilevelError
-
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its matrices are small; it starts faster
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+            # A terminal has an encoding of its own. A file or a pipe always gets UTF-8.
+            encoding = None if stream.isatty() else "utf-8"
+            stream.reconfigure(encoding=encoding, errors="backslashreplace")
     logging.getLogger("bilevel_exact").addHandler(_Notes())
     try:
-        app(prog_name="bilevel-exact")
+        with naming_flags():
+            _run()
+    except KeyboardInterrupt:
+        sys.exit(130)
+    finally:
+        atexit.register(gc.freeze)  # collecting numba's objects at exit takes a quarter of a second
+
+
+def _run() -> None:
+    try:
+        # Given the arguments, typer does not expand wildcards in them, as it would on Windows.
+        app(sys.argv[1:], prog_name="bilevel-exact")
     except (BilevelError, OSError) as error:
         from bilevel_exact.cli.output import note
 
         note(f"Error: {error}")
         sys.exit(getattr(error, "exit_status", 2))
-    except KeyboardInterrupt:
-        sys.exit(130)
-    finally:
-        atexit.register(gc.freeze)  # collecting numba's objects at exit takes a quarter of a second
 
 
 class _Notes(logging.Handler):

@@ -134,7 +134,8 @@ def conclude(
     front = archive.front(criterion)
     gap = proof.gap(front, criterion)
     baseline = "method" in settings
-    if not baseline and gap <= target:
+    failed = status == "solver_error" and fields.get("notes")
+    if not baseline and not failed and gap <= target:
         status = "optimal"
     corners = _deciding_steps(front, criterion)
     still_open = unproven(corners, proof, target) & (status != "optimal")
