@@ -10,6 +10,10 @@ from numbers import Real
 
 from bilevel_exact.errors import InputError
 
+# How long evaluations may go on once a clock has stopped, so that the last designs found get
+# their true values. It is half of the two seconds within which a limit or a signal must act.
+GRACE_SECONDS = 1.0
+
 
 class Clock:
     """Tells every phase of a run when to stop."""
@@ -23,6 +27,7 @@ class Clock:
         self._frozen: float | None = None
         self._start = self._now()
         self._signalled = False
+        self._grace_from: float | None = None
 
     def _now(self) -> float:
         if self._parent:
@@ -45,6 +50,15 @@ class Clock:
     @property
     def stopped(self) -> bool:
         return self.interrupted or self.remaining <= 0
+
+    @property
+    def overdue(self) -> bool:
+        """Whether the grace is used up too. It starts when this first finds the clock stopped."""
+        if not self.stopped:
+            return False
+        if self._grace_from is None:
+            self._grace_from = self._now()
+        return self._now() - self._grace_from >= GRACE_SECONDS
 
     def interrupt(self) -> None:
         self._signalled = True

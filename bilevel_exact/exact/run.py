@@ -19,7 +19,7 @@ from bilevel_exact.exact.spread import SpreadEngine
 from bilevel_exact.exact.sweep import Sweep
 from bilevel_exact.fronts import staircase
 from bilevel_exact.fronts.archive import Archive
-from bilevel_exact.fronts.points import reproduces, upper_values
+from bilevel_exact.fronts.points import restored, upper_values
 from bilevel_exact.fronts.proof import Proof
 from bilevel_exact.fronts.result import Result, conclude
 from bilevel_exact.problem.instance import Instance
@@ -117,9 +117,9 @@ def start_engine(
 def _restore(search: Search, previous: Result) -> None:
     """The designs are evaluated again. The proven steps are believed; `verify` checks those."""
     for number, stored in enumerate(previous.front, 1):
-        if not reproduces(search.instance, stored):
+        if not (point := restored(search.instance, stored, search.clock)):
             raise InputError(f"cannot resume: point {number} does not have its saved values")
-        search.archive.offer(stored.allocation)
+        search.archive.add(point)
     search.proof.close(np.array(previous.proven_steps).reshape(-1, 2))
     _check_consistency(search)
     if search.failure:
@@ -128,7 +128,7 @@ def _restore(search: Search, previous: Result) -> None:
 
 def _check_consistency(search: Search) -> None:
     """A design inside a box that was proven empty discredits every proof of the run."""
-    values = upper_values(search.archive.points)
+    values = upper_values(search.archive.members)
     if staircase.inside(values * (1 + 2 * tolerances.ROUNDING), search.proof.boxes).any():
         search.proof = Proof(search.instance)
         search.failure = Failure("solver_error", "a design contradicts an earlier proof")

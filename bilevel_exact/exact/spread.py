@@ -85,7 +85,7 @@ class SpreadEngine:
                     known = (
                         search.instance,
                         self.settings,
-                        search.archive.points,
+                        search.archive.members,
                         search.proof.boxes,
                     )
                     seconds = max(0.0, search.clock.remaining - 3 * _POLL_SECONDS)
@@ -125,5 +125,5 @@ def _work(job: Job) -> Report:
     with threadpool_limits(1, "blas"):
         _state.engine.solve(job.steps, job.shrink, job.effort, job.hunt)
     known = {(point.I, point.G) for point in job.points}
-    new = [point.allocation for point in search.archive.points if (point.I, point.G) not in known]
+    new = [point.allocation for point in search.archive.members if (point.I, point.G) not in known]
     return Report(new, search.proof.boxes, search.failure)

@@ -5,13 +5,18 @@ from bisect import bisect_right
 from bilevel_exact.arrays import Ints
 from bilevel_exact.clock import Clock
 from bilevel_exact.fronts import staircase
-from bilevel_exact.fronts.points import Point, measure, values_of
+from bilevel_exact.fronts.points import Point, measure, ranked, upper_values, values_of
 from bilevel_exact.problem.instance import Instance
 from bilevel_exact.problem.witnesses import Witnesses
 
 
 class Archive:
-    """Truly evaluated, feasible designs, none dominating another, by rising I."""
+    """Truly evaluated, feasible designs, by rising I, in two staircases.
+
+    They differ only where a G is bracketed. `points` and their `values` go by its lower end: no
+    design met so far can lie below them, so searches look, and close steps, only there. `front`
+    goes by its upper end, so a design displaces another only by what is proven of it.
+    """
 
     def __init__(self, instance: Instance, clock: Clock, mirror: bool = True) -> None:
         """With `mirror`, designs whose arms can be exchanged keep the first subject in arm 1."""
@@ -20,10 +25,11 @@ class Archive:
         self.clock = clock
         self.points: list[Point] = []
         self.values = values_of([])
+        self._ranked: list[Point] = []
         self.witnesses = Witnesses.first(instance)
 
     def matches(self, average: float, worst: float) -> bool:
-        """Whether some point is at least as good as (I, G) on both criteria."""
+        """Whether (I, G) lies in no step of `points`."""
         before = bisect_right(self.points, average, key=lambda point: point.I)
         return before > 0 and worst >= self.points[before - 1].G
 
@@ -42,12 +48,20 @@ class Archive:
         return point
 
     def add(self, point: Point) -> None:
+        before = bisect_right(self._ranked, point.I, key=lambda member: member.I)
+        if before == 0 or point.G_upper < self._ranked[before - 1].G_upper:
+            self._ranked = ranked([*self._ranked, point])
         if not self.matches(point.I, point.G):
             kept = [old for old in self.points if old.I < point.I or old.G < point.G]
             self.points = sorted([*kept, point], key=lambda member: member.I)
             self.values = values_of(self.points)
 
+    @property
+    def members(self) -> list[Point]:
+        """The points of both staircases: what another archive needs to become this one."""
+        return list(dict.fromkeys([*self.points, *self._ranked]))
+
     def front(self, criterion: str = "both") -> list[Point]:
         """The points to report: without near ties, and only one end for a single criterion."""
-        points = [self.points[k] for k in staircase.without_ties(self.values)]
+        points = [self._ranked[k] for k in staircase.without_ties(upper_values(self._ranked))]
         return {"both": points, "I": points[:1], "G": points[-1:]}[criterion]

@@ -1,7 +1,7 @@
 """The true criteria of an allocation. Every value that is reported comes from here."""
 
-import math
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,10 @@ from bilevel_exact.clock import Clock
 from bilevel_exact.errors import InputError
 from bilevel_exact.problem.instance import Instance
 from bilevel_exact.problem.region import WorstCase
+
+# A worst case is saved in the user's units, and rounding it moves its variance. This allows for a
+# range that lies 1e9 times its width from zero. No proof rests on it.
+_SAVED_SUBJECT = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,13 +45,25 @@ def upper_values(points: Any) -> Floats:
     return np.array([(point.I, point.G_upper) for point in points]).reshape(-1, 2)
 
 
+def ranked(points: Iterable[Point]) -> list[Point]:
+    """The points that no other matches by what is proven of them, I and `G_upper`, by rising I."""
+    front: list[Point] = []
+    for point in sorted(points, key=lambda point: (point.I, point.G_upper)):
+        if not front or point.G_upper < front[-1].G_upper:
+            front.append(point)
+    return front
+
+
 def measure(instance: Instance, x: Ints, clock: Clock) -> tuple[Point, Floats] | None:
-    """The point of an allocation and its coded worst case, or None if it is singular."""
+    """The point of an allocation and its coded worst case, or None if it is singular.
+
+    G is left as a bracket if the clock becomes overdue first.
+    """
     whitened = instance.whitening.covariance(x)
     if whitened is None:
         return None
     covariance = instance.whitening.in_terms(whitened)
-    worst = instance.region.worst_case(covariance, lambda: clock.stopped)
+    worst = instance.region.worst_case(covariance, lambda: clock.overdue)
     if not instance.region.enumerable and not clock.stopped:
         worst = _with_solver(instance, covariance, worst, clock.within(clock.remaining / 4))
     average = float(whitened.diagonal() @ instance.whitening.moments)
@@ -73,21 +89,49 @@ def checked_point(instance: Instance, x: Ints, clock: Clock | None = None) -> Po
     return measured[0]
 
 
-def reproduces(instance: Instance, stored: Point) -> bool:
-    """Whether a saved point is a feasible design with the values that it says."""
+def restored(instance: Instance, stored: Point, clock: Clock) -> Point | None:
+    """A saved point evaluated again; None unless it is a feasible design with the values it says.
+
+    Either G may be a bracket. Where the fresh one is, the saved upper end is believed.
+    """
     x = stored.allocation
     if x.shape != (instance.n,) or (np.abs(x) != 1).any() or instance.constraints.violation(x):
-        return False
-    measured = measure(instance, x, Clock(math.inf if instance.region.enumerable else 0))
+        return None
+    measured = measure(instance, x, clock)
     if measured is None:
-        return False
-    point, close = measured[0], 1 + tolerances.SAME_VALUE
-    return (
-        point.I / close <= stored.I <= point.I * close
-        and stored.G_upper * close >= point.G
-        and point.G_upper * close >= stored.G
-        and (point.G_upper > point.G * close or stored.G * close >= point.G)
-    )
+        return None
+    fresh, close = measured[0], 1 + tolerances.SAME_VALUE
+    if not (
+        fresh.I / close <= stored.I <= fresh.I * close
+        and fresh.G <= stored.G_upper * close
+        and stored.G <= min(fresh.G_upper, stored.G_upper) * close
+        and (fresh.G / close <= stored.G <= fresh.G * close or _attained(instance, stored))
+    ):
+        return None
+    if fresh.G_upper <= stored.G_upper * close:
+        return fresh
+    best = max(fresh, stored, key=lambda point: point.G)
+    return replace(best, G_upper=max(best.G, stored.G_upper), proven=False)
+
+
+def reproduces(instance: Instance, stored: Point) -> bool:
+    """Whether a saved point is a feasible design with the values that it says."""
+    return restored(instance, stored, Clock(0)) is not None
+
+
+def _attained(instance: Instance, point: Point) -> bool:
+    """Whether a regular design has the variance G at the worst case that is saved with it."""
+    z = []
+    for covariate in instance.subjects.covariates:
+        value = point.worst_case.get(covariate.name)
+        if value in covariate.levels:
+            value = covariate.levels.index(value)
+        elif covariate.levels or not isinstance(value, int | float):
+            return False
+        z += covariate.code(np.array([value], dtype=float))
+    w = instance.terms.expand(np.array([z], dtype=float))[0] @ instance.whitening.transform
+    variance = w @ instance.whitening.covariance(point.allocation) @ w
+    return bool(abs(variance - point.G) <= _SAVED_SUBJECT * point.G)
 
 
 def why_singular(instance: Instance, x: Ints) -> str:
