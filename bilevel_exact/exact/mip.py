@@ -88,7 +88,7 @@ class MipEngine:
         for cut in self._cuts[-_REUSED_CUTS:]:
             problem.add_cut(cut)
         if self.by_subject:
-            problem.add_subjects(self.patterns, self.constraint)
+            problem.add_subjects(self.patterns, self.constraint, self.solver.quadratic)
         self._subproblem = problem
         self._seen.clear()
         return problem
@@ -114,6 +114,9 @@ class MipEngine:
         x = self.patterns.allocation(d)
         if (np.abs(d) > self.space.counts).any() or self.search.instance.constraints.violation(x):
             raise SolverError(f"solver {self.solver.name} returned a design that is not allowed")
+        if problem.user and not problem.user.allows(x):
+            problem.exclude(d)
+            return
         self.search.archive.offer(x)
         if d.tobytes() in self._seen:
             # Its tolerances let the solver past the cuts. The design is matched or singular,

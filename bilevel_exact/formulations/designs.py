@@ -1,6 +1,5 @@
 """What every model of a design starts from: integer variables, and the instance's constraints."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,11 +7,11 @@ import pyomo.environ as pyo
 
 from bilevel_exact.arrays import Bools, Floats, Ints
 from bilevel_exact.formulations.solver import linear
+from bilevel_exact.formulations.user import UserConstraint as UserConstraint
+from bilevel_exact.formulations.user import UserRows
 from bilevel_exact.geometry.patterns import Patterns
 from bilevel_exact.geometry.reduction import Basis
 from bilevel_exact.geometry.space import Space
-
-UserConstraint = Callable[[pyo.ConcreteModel], Any]
 
 
 def building_seconds(space: Space) -> float:
@@ -30,6 +29,7 @@ class DesignModel:
     def __init__(self, space: Space, basis: Basis | None) -> None:
         """Without a basis, k counts the subjects of each pattern."""
         self.space = space
+        self.user: UserRows | None = None
         self.vectors = vectors = basis.vectors if basis else None
         self.parity = basis.parity if basis else space.counts % 2
         self.model = model = pyo.ConcreteModel("design")
@@ -64,6 +64,8 @@ class DesignModel:
 
     def entry(self, t: int) -> Any:
         """d[t]."""
+        if self.vectors is None:
+            return linear(np.array([2.0]), [self.model.k[t]], self.parity[t])
         return self.linear(np.eye(1, len(self.space) + 1, t)[0])
 
     def solution(self) -> Ints:
@@ -84,14 +86,12 @@ class DesignModel:
             self.model.cuts.add(sign * self.entry(t) >= distance * block.moved[t, sign] - counts[t])
         self.model.cuts.add(pyo.quicksum(block.moved.values()) >= 1)
 
-    def add_subjects(self, patterns: Patterns, constraint: UserConstraint | None) -> None:
+    def add_subjects(
+        self, patterns: Patterns, constraint: UserConstraint | None, quadratic: bool = False
+    ) -> None:
         """Give the model `x[i]`, subject i's arm, and the user's constraint. No merged patterns."""
         model = self.model
         model.x = pyo.Var(range(len(patterns.pinned)), bounds=(-1, 1))
         for i, (t, arm) in enumerate(zip(patterns.pattern, patterns.pinned.tolist(), strict=True)):
-            model.allowed.add(model.x[i] == (arm or self.entry(t)))
-        added = constraint(model) if constraint else None
-        if added is not None:
-            model.user = pyo.ConstraintList()
-            for expression in added if isinstance(added, list) else [added]:
-                model.user.add(expression)
+            model.allowed.add(model.x[i] == (arm or self.entry(int(t))))
+        self.user = UserRows(model, constraint, quadratic) if constraint else None

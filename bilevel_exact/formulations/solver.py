@@ -1,14 +1,20 @@
 """The one place that talks to a MIP solver. Its answers are reduced to four that can be trusted."""
 
+import io
 import logging
 import math
+import re
 import threading
-from contextlib import ExitStack
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from pyomo.common.tee import capture_output
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.solvers.scip.scip_direct import ScipDirect
 from pyomo.core.expr import LinearExpression, MonomialTermExpression, RangedExpression
 from pyomo.environ import ConcreteModel, Constraint, ConstraintList  # registers the solvers too
 
@@ -16,12 +22,13 @@ from bilevel_exact.clock import Clock
 from bilevel_exact.errors import InputError, SolverError
 
 _INTERFACES = {"scip": "scip_direct", "gurobi": "gurobi_persistent", "xpress": "xpress_persistent"}
+_INTERFACES["scip_persistent"] = "scip_direct"  # the one that `_WatchedScip` keeps from hanging
 _NOT_MIP = ("ipopt", "gams")
 
 # HiGHS drops a whole batch of constraints if one coefficient reaches 1e15.
-_LARGEST_COEFFICIENT = 1e12
+LARGEST_COEFFICIENT = 1e12
 # It drops smaller ones too, with a warning on standard output. MIP_MARGIN makes up for them.
-_SMALLEST_COEFFICIENT = 1e-9
+SMALLEST_COEFFICIENT = 1e-9
 
 # For small models that are mostly infeasible, HiGHS's heuristics, restarts and cuts are overhead:
 # without them a sweep takes less than half the time. None of these options is a tolerance.
@@ -38,6 +45,10 @@ PROVING_OPTIONS = {
     "mip_pool_soft_limit": 1,
     "mip_pool_age_limit": 1,
 }
+
+# SCIP's log is not read, and Ctrl-C is for the run's clock to hear.
+_SCIP_OPTIONS = {"display/verblevel": 0, "misc/catchctrlc": False}
+_POLL_SECONDS = 0.05
 
 # Pyomo redirects the process's output during a solve, which two threads cannot do at once.
 _ONE_AT_A_TIME = threading.Lock()
@@ -66,11 +77,11 @@ def linear(coefficients: np.ndarray, variables: Any, constant: float = 0.0) -> L
 
     With a NaN, HiGHS answers "proven infeasible".
     """
-    if not np.abs(np.append(coefficients, constant)).max() < _LARGEST_COEFFICIENT:
+    if not np.abs(np.append(coefficients, constant)).max() < LARGEST_COEFFICIENT:
         raise SolverError("a coefficient is too large for the solver, or not a number")
     terms = [
         MonomialTermExpression((float(coefficients[j]), variables[int(j)]))
-        for j in np.flatnonzero(np.abs(coefficients) > _SMALLEST_COEFFICIENT)
+        for j in np.flatnonzero(np.abs(coefficients) > SMALLEST_COEFFICIENT)
     ]
     return LinearExpression([float(constant), *terms])
 
@@ -93,22 +104,70 @@ def _split_ranges(model: ConcreteModel) -> None:
                 model.range_ends.add(body <= high)
 
 
+class _WatchedScip:
+    """A SCIP model that solves on another thread, while this one hears signals and the clock.
+
+    SCIP's plain `optimize` holds the GIL. No signal handler could run, nor could the thread with
+    which Pyomo empties SCIP's output, so a full pipe would block the solve for ever.
+    """
+
+    def __init__(self, model: Any, clock: Clock) -> None:
+        self._model, self._clock = model, clock
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._model, name)
+
+    def optimize(self) -> None:
+        self._model.setParam("limits/time", min(self._clock.remaining, 1e9))  # after translating
+        with ThreadPoolExecutor(1) as pool:
+            solving = pool.submit(self._model.optimizeNogil)
+            try:
+                while not (wait([solving], _POLL_SECONDS).done or self._clock.interrupted):
+                    pass
+            finally:  # also on a KeyboardInterrupt, where no clock catches signals
+                while not solving.done():
+                    if self._model.getStageName() in ("PRESOLVING", "SOLVING"):
+                        self._model.interruptSolve()
+                    wait([solving], _POLL_SECONDS)
+            solving.result()
+
+
+class _Scip(ScipDirect):
+    clock: Clock
+
+    def _create_solver_model(self, model: Any, config: Any) -> Any:
+        scip, *rest = super()._create_solver_model(model, config)
+        return _WatchedScip(scip, self.clock), *rest
+
+
+def _error_line(log: io.StringIO) -> str:
+    """The solver's own first complaint, which says more than its status."""
+    found = re.search(r"^.*\bERROR\b.*$", log.getvalue(), re.MULTILINE)
+    return f" ({' '.join(found[0].split())})" if found else ""
+
+
 class Solver:
     """A solver on one thread. Solving the same model again passes on only what has changed."""
 
     def __init__(self, name: str = "highs", *, proving: bool = False) -> None:
         self.name = name.casefold()
-        self._options = PROVING_OPTIONS if proving and self.name == "highs" else {}
         self._interface = _INTERFACES.get(self.name, self.name)
+        self._options: dict[str, Any] = PROVING_OPTIONS if proving and self.name == "highs" else {}
+        if self._interface == "scip_direct":
+            self._options = _SCIP_OPTIONS
         if self._interface not in SolverFactory or self._interface in _NOT_MIP:
             raise InputError(
                 f"solver {name!r} is not installed, or is not a MIP solver that Pyomo knows: "
                 f"choose from highs, {', '.join(_INTERFACES)}"
             )
-        self._solver = SolverFactory(self._interface)
+        self._start_afresh()
         if not self._solver.available():
             hint = ": install it with `pip install pyscipopt`" if "scip" in self.name else ""
             raise InputError(f"solver {name!r} is not installed{hint}")
+
+    def _start_afresh(self) -> None:
+        scip = self._interface == "scip_direct"
+        self._solver = _Scip() if scip else SolverFactory(self._interface)
         self._model: ConcreteModel | None = None
 
     @property
@@ -127,12 +186,10 @@ class Solver:
         """Solve to either gap. Options persist in the solver, so all are set every time."""
         if clock.stopped:
             return Outcome("stopped")
+        log = io.StringIO()
+        prepared = self._highs_prepared if self.name == "highs" else self._other_prepared
         try:
-            with _ONE_AT_A_TIME, ExitStack() as stack:
-                if self.name == "highs":
-                    self._cancel_on_interrupt(model, clock, stack)
-                else:
-                    _split_ranges(model)
+            with _ONE_AT_A_TIME, prepared(model, clock, log):
                 results = self._solver.solve(
                     model,
                     load_solutions=False,
@@ -141,27 +198,36 @@ class Solver:
                     rel_gap=gap,
                     abs_gap=absolute_gap,
                     threads=1,
+                    tee=[log],
                     solver_options=self._options,
                 )
             loaded = results.solution_status in (SolutionStatus.optimal, SolutionStatus.feasible)
             if loaded:
                 results.solution_loader.load_vars()
         except Exception as error:  # whatever went wrong, it proves nothing
-            return self._failed(f"{type(error).__name__}: {error}", clock)
+            return self._failed(f"{type(error).__name__}: {error}{_error_line(log)}", clock)
         condition = results.termination_condition
-        if condition == TerminationCondition.interrupted:  # SCIP keeps Ctrl-C to itself
+        if condition == TerminationCondition.interrupted:  # a solver kept Ctrl-C to itself
             clock.interrupt()
         status = _STATUSES.get(condition, "error")
         if status == "error" or (status == "solved" and not loaded):
-            return self._failed(f"it ended with {condition.name}", clock, loaded)
+            return self._failed(f"it ended with {condition.name}{_error_line(log)}", clock, loaded)
         bound = results.objective_bound
         return Outcome(
             status, loaded, bound if bound is not None and math.isfinite(bound) else None
         )
 
-    def _cancel_on_interrupt(self, model: ConcreteModel, clock: Clock, stack: ExitStack) -> None:
-        """HiGHS swallows Ctrl-C, but Python's signal handlers run during its callbacks."""
+    @contextmanager
+    def _highs_prepared(
+        self, model: ConcreteModel, clock: Clock, log: io.StringIO
+    ) -> Iterator[None]:
+        """HiGHS swallows Ctrl-C, but Python's signal handlers run during its callbacks.
+
+        Its scheduler keeps the number of threads of its first solve, and fails on any other. So
+        ours starts after the user's own has ended, and does not outlive the solve.
+        """
         if model is not self._model:
+            self._solver.config.tee = [log]
             self._solver.set_instance(model)
             self._model = model
 
@@ -169,12 +235,31 @@ class Solver:
             event.interrupt(clock.interrupted)
 
         highs = self._solver._solver_model
-        for callback in (highs.cbMipInterrupt, highs.cbSimplexInterrupt):
+        callbacks = (highs.cbMipInterrupt, highs.cbSimplexInterrupt)
+        highs.resetGlobalScheduler(True)
+        for callback in callbacks:
             callback.subscribe(poll)
-            stack.callback(callback.unsubscribe, poll)
+        try:
+            yield
+        finally:
+            for callback in callbacks:
+                callback.unsubscribe(poll)
+            highs.resetGlobalScheduler(True)
+        if highs.getNumRow() != len(self._solver._pyomo_con_to_solver_con_map):
+            raise SolverError("it dropped some constraints")
+
+    @contextmanager
+    def _other_prepared(
+        self, model: ConcreteModel, clock: Clock, log: io.StringIO
+    ) -> Iterator[None]:
+        _split_ranges(model)
+        if isinstance(self._solver, _Scip):
+            self._solver.clock = clock
+        with capture_output(log, capture_fd=True):  # Pyomo does so only once the model is passed
+            yield
 
     def _failed(self, cause: str, clock: Clock, loaded: bool = False) -> Outcome:
-        self._solver, self._model = SolverFactory(self._interface), None
+        self._start_afresh()
         if clock.stopped:
             return Outcome("stopped", loaded)
         return Outcome("error", message=f"solver {self.name} failed: {cause}")
