@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from bilevel_exact.runs.verification import verify
     from bilevel_exact.scoring.comparison import compare
     from bilevel_exact.trial.allocation import allocate
+    from bilevel_exact.trial.report import report
 
 __all__ = [
     "BilevelError",
@@ -33,29 +34,33 @@ __all__ = [
     "generate",
     "read_instance",
     "read_result",
+    "report",
     "solve",
     "subproblem",
     "verify",
 ]
 
-# Light modules first: a name comes from the first that defines it.
-_MODULES = (
-    "errors",
-    "runs.instances",
-    "runs.results",
-    "api",
-    "scoring.comparison",
-    "trial.allocation",
-    "runs.verification",
-)
+_HOMES = {
+    "api": ("baseline", "evaluate", "solve", "subproblem"),
+    "errors": ("BilevelError", "FalseClaimError", "InputError"),
+    "fronts.points": ("Point",),
+    "fronts.result": ("Result",),
+    "problem.instance": ("Instance",),
+    "runs.instances": ("generate", "read_instance"),
+    "runs.results": ("read_result",),
+    "runs.verification": ("verify",),
+    "scoring.comparison": ("compare",),
+    "trial.allocation": ("allocate",),
+    "trial.report": ("report",),
+}
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("bilevel-exact")
-    for module in _MODULES if name in __all__ else ():
-        if value := getattr(import_module(f"{__name__}.{module}"), name, None):
-            globals()[name] = value
+    for module, names in _HOMES.items():
+        if name in names:
+            globals()[name] = value = getattr(import_module(f"{__name__}.{module}"), name)
             return value
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

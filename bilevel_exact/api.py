@@ -142,10 +142,11 @@ def _starts(instance: Instance, settings: Settings, start: Any) -> list[Ints]:
     if settings.constraint:
         raise InputError("starting designs cannot be checked against a Pyomo constraint")
     names, allocations = read_designs(instance, start)
+    clock = Clock(0)
     for name, x in zip(names, allocations, strict=True):
         if violation := instance.constraints.violation(x):
             raise InputError(f"starting design {name} is infeasible: {violation}")
-        checked_point(instance, x, Clock(0))
+        checked_point(instance, x, clock)
     return list(allocations)
 
 

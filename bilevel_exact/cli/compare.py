@@ -1,14 +1,26 @@
 """bilevel-exact compare"""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
+
+import typer
 
 from bilevel_exact.cli import options
+from bilevel_exact.clock import Clock
 from bilevel_exact.errors import InputError
 
 if TYPE_CHECKING:
-    from bilevel_exact.scoring.comparison import Comparison
+    from bilevel_exact.scoring.scoreboard import Comparison
 
 _FILES = ("scores.csv", "scores.md", "scores.tex", "fronts.txt", "compare.png")
+
+ReferencePoint = Annotated[
+    str | None,
+    typer.Option(
+        metavar="POINT",
+        help="For the hypervolume: cover, which lies beyond every set; two values on the scale "
+        "on which the front runs from 0 to 1; or variances, as in I=0.2,G=0.6. Default: 1.1,1.1.",
+    ),
+]
 
 
 def compare(
@@ -19,14 +31,17 @@ def compare(
     seed: options.Seed = None,
     time_limit: options.BaselineLimit = 20,
     solver: options.Solver = "highs",
+    reference_point: ReferencePoint = None,
     out: options.Out = None,
     overwrite: options.Overwrite = False,
     json: options.Json = False,
 ) -> None:
     """Score designs and baselines against a saved front."""
+    clock = Clock(time_limit)
     from bilevel_exact.cli import output
     from bilevel_exact.runs.results import read_result
-    from bilevel_exact.scoring import comparison, scores
+    from bilevel_exact.scoring import comparison, scoreboard
+    from bilevel_exact.scoring.scores import MEANINGS
     from bilevel_exact.tables.writing import refuse_existing
 
     result = read_result(run)
@@ -36,37 +51,39 @@ def compare(
     refuse_existing(paths, overwrite)
     sources = comparison.named_files(designs or [])
     scored = comparison.compare_all(
-        result, sources, options.joined(baselines), seeds, seed, time_limit, solver
+        clock, result, sources, options.joined(baselines), seeds, seed, solver, reference_point
     )
     output.note(f"Reference: {result.instance.describe()}; {result.summary(timed=False)}")
     for text in scored.notes:
         output.note(f"Note: {text}")
-    for score in scored.scores:
-        for entry in score.set_aside:
-            output.note(f"Set aside: {score.name}, design {entry['design']}; {entry['reason']}")
+    for line in scoreboard.set_aside_lines(scored):
+        output.note(line)
     if json:
-        output.show_json(comparison.comparison_record(scored))
+        output.show_json(scoreboard.comparison_record(scored))
     else:
-        output.show_table(comparison.readable_rows(scored))
-        print(f"\n{scores.CAPTION}")
+        output.show_table(scoreboard.readable_rows(scored))
+        print()
+        for title, _, meaning in MEANINGS.values():
+            output.say(f"{title}: {meaning}")
+        output.say(scoreboard.caption(scored))
     if out:
         output.write_all(dict(zip(paths, _exports(scored), strict=True)), overwrite)
 
 
 def _exports(scored: "Comparison") -> list[str | bytes]:
-    import numpy as np
-
-    from bilevel_exact.scoring import comparison, plots, scores
+    from bilevel_exact.fronts.points import upper_values
+    from bilevel_exact.scoring import plots, scoreboard
     from bilevel_exact.tables import writing
 
-    rows = comparison.readable_rows(scored)
-    remarks = " ".join([scores.CAPTION, *scored.notes])
+    rows = scoreboard.readable_rows(scored)
+    remarks = [scoreboard.caption(scored), *scored.notes]
     fronts = [(score.name, score.front) for score in scored.scores]
-    reference = [(point.I, point.G) for point in scored.reference.front]
     return [
-        writing.as_csv(comparison.score_rows(scored)),
-        f"{writing.as_markdown(rows)}\n{remarks}\n",
-        f"% {writing.printable(remarks)}\n{writing.as_latex(rows)}",
-        writing.as_moocore([("reference", reference), *fronts]),
-        plots.front_picture(scored.reference, [(name, np.array(front)) for name, front in fronts]),
+        writing.as_csv(scoreboard.score_rows(scored)),
+        f"{writing.as_markdown(rows)}\n{writing.markdown_text(' '.join(remarks))}\n",
+        f"% {writing.printable(' '.join(remarks))}\n{writing.as_latex(rows)}",
+        writing.as_moocore(
+            [("reference", upper_values(scored.reference.front).tolist()), *fronts], scored.notes
+        ),
+        plots.front_picture(scored.reference, plots.scored_series(scored.scores)),
     ]

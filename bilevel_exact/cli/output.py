@@ -1,38 +1,63 @@
 """What commands print. Results go to standard output; progress and notes to standard error."""
 
+import os
 import sys
-import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, redirect_stdout
+import textwrap
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
-import typer
 from rich.cells import cell_len
-from rich.console import Console
-from rich.text import Text
 
-from bilevel_exact.errors import InputError, SaveError
+from bilevel_exact.errors import InputError
+from bilevel_exact.fronts import wording
 from bilevel_exact.fronts.points import Point
-from bilevel_exact.fronts.result import Result
 from bilevel_exact.problem.instance import Instance
-from bilevel_exact.runs.results import as_json, result_record
+from bilevel_exact.runs.results import as_json
 from bilevel_exact.tables.writing import (
     Rows,
+    aligned,
     as_csv,
     printable,
     refuse_existing,
-    rounded_down,
-    shown,
     write_file,
 )
 
-_EXIT_STATUS = {"interrupted": 130, "solver_error": 1}
-_WORST_CASE_COLUMNS = 6
+_WIDTH = 80  # for tables, where there is no terminal to ask
+_NAME_WIDTH = 24
+_UNBROKEN = "\0"  # stands for a space at which a line must not break; `printable` leaves none
 
 
-def note(text: str) -> None:
-    print(printable(text), file=sys.stderr)
+def _columns(stream: TextIO) -> int | None:
+    """The terminal's width, if the stream is one."""
+    try:
+        return os.get_terminal_size(stream.fileno()).columns or None
+    except (OSError, ValueError, AttributeError):
+        return None
+
+
+def _write(line: str, stream: TextIO, indent: int = 0, wrap: bool = True) -> None:
+    """On a terminal, broken between words. In a file or a pipe, a message stays one line."""
+    if wrap and (width := _columns(stream)):
+        line = textwrap.fill(
+            line,
+            max(width, 2 * indent + 1),
+            subsequent_indent=" " * indent,
+            break_long_words=False,
+            break_on_hyphens=False,
+        )
+    print(line.replace(_UNBROKEN, " "), file=stream, flush=True)
+
+
+def note(text: str, wrap: bool = True) -> None:
+    sys.stdout.flush()  # so that the two streams keep their order in one file
+    for line in text.split("\n"):
+        _write(printable(line), sys.stderr, len(line) - len(line.lstrip(" ")), wrap)
+
+
+def say(text: str) -> None:
+    """A sentence of a command's result."""
+    _write(printable(text), sys.stdout)
 
 
 def show_json(record: dict[str, Any]) -> None:
@@ -45,111 +70,75 @@ def show_csv(rows: Rows) -> None:
     print(as_csv(rows), end="")
 
 
-def show_table(rows: Rows, left: int = 1) -> None:
-    """Aligned and never cut, whatever the terminal's width. The first `left` columns are words."""
-    cells = [[shown(cell) for cell in row] for row in rows]
-    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
-    cells.insert(1, ["-" * width for width in widths])
-    for row in cells:
-        gaps = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
-        padded = (
-            cell + gap if j < left else gap + cell
-            for j, (cell, gap) in enumerate(zip(row, gaps, strict=True))
-        )
-        print("  ".join(padded).rstrip())
+def show_table(rows: Rows, left: int = 1, remarks: bool = False) -> None:
+    """Aligned and never cut. If the last column is words, they wrap within it."""
+    lines = aligned(rows, left, remarks)
+    if left < len(rows[0]):
+        print("\n".join(lines))
+        return
+    start = lines[1].rfind(" ") + 1
+    lines[1] = lines[1][: _columns(sys.stdout)]
+    for line in lines:
+        _write(line, sys.stdout, start)
 
 
 def show_columns(instance: Instance) -> None:
     note(instance.describe())
     subjects = instance.subjects
-    width = min(24, max(map(len, subjects.header)))
-    for name, role in zip(subjects.header, subjects.roles, strict=True):
-        note(f"  {name:<{width}}  {role}")
+    names = [printable(name) for name in subjects.header]
+    width = min(_NAME_WIDTH, max(map(cell_len, names)))
+    for name, role in zip(names, subjects.roles, strict=True):
+        _write(
+            f"  {name}{' ' * (width - cell_len(name))}  {printable(role)}", sys.stderr, width + 4
+        )
     for text in subjects.notes:
         note(f"Note: {text}")
 
 
-def point_rows(title: str, names: Sequence[Any], points: Sequence[Point]) -> list[list[Any]]:
-    """With enough decimals to tell neighbours apart, and the worst-case subject if that fits."""
-    decimals = 7
-    while decimals < 13 and any(
-        len({f"{v:.{decimals}f}" for v in values}) < len(set(values))
-        for values in ([p.I for p in points], [p.G for p in points])
-    ):
-        decimals += 1
-    covariates = list(points[0].worst_case)
-    narrow = len(covariates) <= _WORST_CASE_COLUMNS
-    rows: list[list[Any]] = [
-        [title, "I", "G", *((f"worst {name}" for name in covariates) if narrow else ["worst case"])]
-    ]
-    for name, point in zip(names, points, strict=True):
-        worst = [shown(value) for value in point.worst_case.values()]
-        rows.append(
+def point_rows(title: str, names: Iterable[Any], points: Sequence[Point]) -> list[list[Any]]:
+    """With enough digits to tell neighbours apart, and a column for each worst-case value."""
+    digits = wording.digits_apart(points)
+    return [
+        [title, "I", "G", *(f"worst {name}" for name in points[0].worst_case)],
+        *(
             [
                 name,
-                f"{point.I:.{decimals}f}",
-                f"{point.G:.{decimals}f}",
-                *(worst if narrow else [" ".join(worst)]),
+                wording.value_text(p.I, digits),
+                wording.G_text(p, digits),
+                *p.worst_case.values(),
             ]
-        )
-    return rows
+            for name, p in zip(names, points, strict=True)
+        ),
+    ]
 
 
-def finish(work: Callable[[], Result], json: bool, out: Path | None) -> None:
-    """Run a solve or a baseline, show its result even if saving failed, and set the exit status."""
-    try:
-        with redirect_stdout(sys.stderr):  # libraries' chatter must not spoil the JSON
-            result = work()
-    except SaveError as error:
-        if error.result:
-            _show_result(error.result, json)
-        raise
-    _show_result(result, json)
-    if out:
-        note(f"Saved in {out}")
-    raise typer.Exit(_EXIT_STATUS.get(result.status, 0))
+def show_points(title: str, names: Sequence[Any], points: Sequence[Point]) -> None:
+    """A table of points. Their worst cases come after it if they do not fit in it."""
+    rows = point_rows(title, names, points)
+    if cell_len(aligned(rows)[1]) <= (_columns(sys.stdout) or _WIDTH):
+        show_table(rows)
+    else:
+        show_table([row[:3] for row in rows])
+        print()
+        show_worst_cases(title, names, points)
 
 
-def _show_result(result: Result, json: bool) -> None:
-    for text in result.notes:
-        note(f"Note: {text}")
-    if json:
-        show_json(result_record(result))
-        return
-    if result.front:
-        rows = point_rows("point", range(1, len(result.front) + 1), result.front)
-        for row, proven in zip(
-            rows, ["proven", *(point.proven for point in result.front)], strict=True
-        ):
-            row.insert(3, proven)
-        show_table(rows, left=0)
-    print(f"\n{result.summary()}")
-    print("lower bounds:", ", ".join(f"{c} >= {rounded_down(result.lower_bound[c])}" for c in "IG"))
+def show_worst_cases(title: str, names: Iterable[Any], points: Sequence[Point]) -> None:
+    """A line for each distinct worst-case subject, with every value labelled."""
+    sharing: dict[str, list[str]] = {}
+    for name, point in zip(names, points, strict=True):
+        parts = (part.replace(" ", _UNBROKEN) for part in wording.subject_parts(point.worst_case))
+        sharing.setdefault(", ".join(parts), []).append(printable(str(name)))
+    for subject, group in sharing.items():
+        whose = f"{title}{'s' * (len(group) > 1)} {', '.join(group)}"
+        _write(f"The worst case of {whose}: {subject}", sys.stdout, indent=2)
 
 
-@contextmanager
-def progress() -> Iterator[Callable[[Callable[[], Result]], None]]:
-    """A watcher for a solve: a live line on a terminal, and otherwise a line every few seconds."""
-    console = Console(file=sys.stderr)
-    period = 0.25 if console.is_terminal else 5.0
-    due = time.monotonic() + period / 5
+def finish(work: Callable[[], Any], json: bool, out: Path | None) -> None:
+    from bilevel_exact.cli import ending
+    from bilevel_exact.clock import Clock
 
-    def watch(result_so_far: Callable[[], Result]) -> None:
-        nonlocal due
-        if time.monotonic() < due:
-            return
-        result = result_so_far()
-        gap = "unknown" if result.gap is None else f"{result.gap:.2e}"
-        counts = f"{len(result.front)} points, {len(result.open_steps)} steps open"
-        line = f"{result.seconds:.0f} s: {counts}, gap {gap}"
-        if console.is_terminal:
-            status.update(Text(f"{line}. Ctrl-C keeps the best so far."))
-        else:
-            note(line)
-        due = time.monotonic() + period
-
-    with console.status("Solving") as status:
-        yield watch
+    ending.finish(work, Clock(0), json, out)
 
 
 def target_file(out: Path, suffix: str, default_name: str) -> Path:

@@ -3,6 +3,8 @@
 import sys
 
 from bilevel_exact.cli import options
+from bilevel_exact.cli.compare import ReferencePoint
+from bilevel_exact.clock import Clock
 from bilevel_exact.errors import InputError
 
 
@@ -15,11 +17,14 @@ def report(
     seed: options.Seed = None,
     time_limit: options.BaselineLimit = 20,
     solver: options.Solver = "highs",
+    reference_point: ReferencePoint = None,
     out: options.OutFile = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Write one self-contained HTML page about a run."""
+    clock = Clock(time_limit)
     from bilevel_exact.cli import output
+    from bilevel_exact.fronts.choice import choose_point
     from bilevel_exact.runs.results import read_result
     from bilevel_exact.scoring.comparison import compare_all, named_files
     from bilevel_exact.tables.writing import refuse_existing
@@ -30,17 +35,13 @@ def report(
     if path is None and sys.stdout.isatty():
         raise InputError("say where the page should go, as in --out report.html")
     refuse_existing([path] if path else [], overwrite)
+    index = choose_point(result.front, point)
+    sources = named_files(designs or [])
     scored = compare_all(
-        result,
-        named_files(designs or []),
-        options.joined(baselines),
-        seeds,
-        seed,
-        time_limit,
-        solver,
+        clock, result, sources, options.joined(baselines), seeds, seed, solver, reference_point
     )
-    page = report_html(scored, point)
+    page = report_html(scored, index, clock)
     if path:
         output.write_all({path: page}, overwrite)
     else:
-        print(page.encode("ascii", "xmlcharrefreplace").decode())
+        print(page)

@@ -32,12 +32,16 @@ def solve(
     resume: Annotated[bool, typer.Option("--resume", help="Go on with the run in --out.")] = False,
     overwrite: options.Overwrite = False,
     scheduler: options.Scheduler = None,
+    all_points: Annotated[
+        bool, typer.Option("--all-points", help="Show every point, and each one's worst case.")
+    ] = False,
     json: options.Json = False,
 ) -> None:
     """Find the front and prove it."""
     clock = Clock(time_limit)
     from bilevel_exact.api import solve_within
-    from bilevel_exact.cli import output
+    from bilevel_exact.cli import ending, output
+    from bilevel_exact.cli.progress import progress
     from bilevel_exact.exact.settings import Settings
     from bilevel_exact.fronts.result import Result
 
@@ -47,9 +51,9 @@ def solve(
         output.note(f"Note: rounding allows no gap below {settings.gap:g}, so that is the target")
 
     def work() -> Result:
-        with output.progress() as watch:
+        with progress(clock, saving=out is not None) as watch:
             return solve_within(
                 clock, instance, settings, out, resume, overwrite, start, scheduler, [watch]
             )
 
-    output.finish(work, json, out)
+    ending.finish(work, clock, json, out, all_points)

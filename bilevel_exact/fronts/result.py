@@ -1,20 +1,29 @@
 """What a solve or a baseline returns."""
 
+import os
 import platform
 from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib import metadata
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bilevel_exact import tolerances
 from bilevel_exact.arrays import Floats
-from bilevel_exact.fronts import staircase
+from bilevel_exact.errors import worded
+from bilevel_exact.fronts import staircase, wording
 from bilevel_exact.fronts.archive import Archive
-from bilevel_exact.fronts.points import Point, values_of
+from bilevel_exact.fronts.choice import marks
+from bilevel_exact.fronts.points import Point, ranked, upper_values
 from bilevel_exact.fronts.proof import Proof
+from bilevel_exact.keywords import public
 from bilevel_exact.problem.instance import Instance
+from bilevel_exact.tables.writing import aligned, as_html, refuse_existing, rounded_down
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 STATUSES = ("optimal", "time_limit", "interrupted", "solver_error", "heuristic")
 
@@ -66,36 +75,114 @@ class Result:
     notes: list[str] = field(default_factory=list)
     versions: dict[str, str] = field(default_factory=lambda: dict(_versions()))
 
+    @property
+    def whole(self) -> bool:
+        """Whether nothing is left of the gap but the engine's allowance for rounding."""
+        by_solver = self.settings.get("engine") == "mip"
+        allowance = tolerances.MIP_GAP if by_solver else tolerances.DEFAULT_GAP
+        return self.status == "optimal" and self.gap is not None and self.gap <= allowance
+
     def summary(self, *, timed: bool = True) -> str:
         """One line: the status, the number of points and the gap."""
-        criterion = self.settings["criterion"]
-        points = f"{len(self.front)} point{'' if len(self.front) == 1 else 's'}"
-        gap = "no design found" if self.gap is None else f"proven gap {self.gap:.2e}"
+        criterion, status = self.settings["criterion"], self.status
+        if self.gap is None:
+            proof = "no design found"
+        elif self.whole:
+            proof = "fully proven"
+        else:
+            proof = f"proven gap {wording.percent(self.gap)}"
+            status += f" within {wording.percent(self.settings['gap'])}" * (status == "optimal")
         only = "" if criterion == "both" else f" on {criterion} alone"
         program = f"; {_PROGRAM_WORDS[self.program]}" if self.program in _PROGRAM_WORDS else ""
         seconds = f", {self.seconds:.2f} s" if timed else ""
-        return f"{self.status}: {points}, {gap}{only}{seconds}{program}"
+        points = wording.counted(len(self.front), "point")
+        return f"{status}: {points}, {proof}{only}{seconds}{program}"
+
+    def claim(self) -> str:
+        """What is proven, in plain words."""
+        low = self.lower_bound
+        bounds = f"has I below {rounded_down(low.I)} or G below {rounded_down(low.G)}."
+        if self.gap is None:
+            return f"No allocation {bounds}"
+        criterion = self.settings["criterion"]
+        ours = "this point" if len(self.front) == 1 else "these points"
+        ours += "" if criterion == "both" else f" on {criterion}"
+        if self.whole:
+            return f"No allocation is better than {ours}."
+        margin = wording.percent(self.gap)
+        return f"No allocation is more than {margin} better than {ours}. None {bounds}"
 
     def to_frame(self) -> Any:
-        """The front as a pandas data frame, as in front.csv."""
+        """The front as a pandas data frame, as in front.csv, in the dtypes of the user's table."""
         import pandas as pd
 
         header, *rows = front_rows(self)
         return pd.DataFrame(rows, columns=header).set_index("point")
 
+    # `save` and `plot` import from later folders, and so only when they are called.
+
+    @public
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the run's folder, as `out` does. An earlier run stays unless `overwrite` is set."""
+        from bilevel_exact.runs import run_folder
+        from bilevel_exact.scoring.plots import front_picture
+
+        with run_folder.locked(Path(folder)):
+            refuse_existing((Path(folder, name) for name in run_folder.FILES), overwrite, "folder")
+            run_folder.save(self, Path(folder), front_picture)
+
+    @public
+    def plot(self, point: str | int | None = "compromise") -> "Figure":
+        """The front as a matplotlib figure, with `point` marked: "G", "I", a number, or None."""
+        from bilevel_exact.scoring.plots import front_figure
+
+        return front_figure(self, point=point)
+
     def __repr__(self) -> str:
         return f"<Result for {self.instance.name}, {self.summary()}>"
 
     def __str__(self) -> str:
-        rows = [f"{k:>4}  {p.I:.10f}  {p.G:.10f}" for k, p in enumerate(self.front, 1)]
-        return "\n".join([self.summary(), f"{'':>4}  {'I':<12}  G", *rows])
+        return "\n".join([self.summary(), *aligned(point_table(self), left=0, remarks=True)])
+
+    def _repr_html_(self) -> str:
+        """How a notebook shows it, with every note on how the table was read."""
+        rows = point_table(self)
+        rows[0] += [f"worst {covariate.name}" for covariate in self.instance.subjects.covariates]
+        for row, point in zip(rows[1:], self.front, strict=True):
+            row += point.worst_case.values()
+        notes = [f"Note: {worded(note)}" for note in (*self.instance.subjects.notes, *self.notes)]
+        return as_html(rows, [self.instance.describe(), self.summary(), self.claim(), *notes])
+
+
+def point_table(result: Result, own: Point | None = None) -> list[list[Any]]:
+    """The front for people to read, with its named points, and the trial's own allocation."""
+    digits, named = wording.digits_apart(result.front), marks(result.front)
+
+    def values(point: Point) -> list[str]:
+        return [wording.value_text(point.I, digits), wording.G_text(point, digits)]
+
+    rows: list[list[Any]] = [["point", "I", "G", proven_title(result), ""]]
+    rows += ([k + 1, *values(p), p.proven, named.get(k, "")] for k, p in enumerate(result.front))
+    return [*rows, ["own", *values(own), "", "the trial's own"]] if own else rows
+
+
+def proven_title(result: Result) -> str:
+    """What `Point.proven` means in this result."""
+    target = result.settings["gap"]
+    loose = target > tolerances.MIP_GAP and not result.whole
+    return f"proven within {wording.percent(target)}" if loose else "proven"
 
 
 def front_rows(result: Result) -> list[list[Any]]:
+    """At full precision. If any G is only bracketed, a last column has the upper ends."""
     names = [covariate.name for covariate in result.instance.subjects.covariates]
+    upper = any(map(wording.bracketed, result.front))
     return [
-        ["point", "I", "G", "proven", *(f"worst_{name}" for name in names)],
-        *([k, p.I, p.G, p.proven, *p.worst_case.values()] for k, p in enumerate(result.front, 1)),
+        ["point", "I", "G", "proven", *(f"worst_{name}" for name in names), *["G_upper"] * upper],
+        *(
+            [k, p.I, p.G, p.proven, *p.worst_case.values(), *[p.G_upper] * upper]
+            for k, p in enumerate(result.front, 1)
+        ),
     ]
 
 
@@ -115,7 +202,7 @@ def claimed_empty(result: Result) -> Floats:
 
 def _deciding_steps(front: list[Point], criterion: str) -> Floats:
     """The steps on either side of each point; for one criterion, that end on both sides."""
-    corners = staircase.steps(values_of(front))
+    corners = staircase.steps(upper_values(ranked(front)))
     if front and criterion != "both":
         return corners[[0, 0] if criterion == "I" else [-1, -1]]
     return corners

@@ -47,8 +47,8 @@ def earlier_result(folder: Path, resume: bool, overwrite: bool) -> Result | None
     """The result to go on from, if any. Refuses to overwrite anything unasked."""
     if resume and (folder / FILE_NAME).exists():
         return read_result(folder)
-    hint = ", go on with --resume" if (folder / FILE_NAME).exists() else ""
-    refuse_existing((folder / name for name in FILES), overwrite, hint)
+    other = "--out, go on with --resume" if (folder / FILE_NAME).exists() else "--out"
+    refuse_existing((folder / name for name in FILES), overwrite, other)
     if resume:
         _log.warning("There is no result in %s to resume, so this run starts afresh.", folder)
     return None

@@ -2,80 +2,87 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from bilevel_exact import tolerances
 from bilevel_exact.arrays import Floats
 from bilevel_exact.clock import Clock
 from bilevel_exact.errors import FalseClaimError, InputError, SolverError, checked_seed, choice
 from bilevel_exact.fronts import staircase
-from bilevel_exact.fronts.points import checked_point, reproduces, upper_values, values_of
+from bilevel_exact.fronts.points import Point, checked_point, restored, upper_values
 from bilevel_exact.fronts.result import Result, claimed_empty
+from bilevel_exact.fronts.wording import G_text, bracketed, counted
 from bilevel_exact.heuristics.baselines import METHODS, SEARCHES, run_baseline
+from bilevel_exact.keywords import public
 from bilevel_exact.problem.instance import split_names
 from bilevel_exact.runs.designs import Designs, read_designs
 from bilevel_exact.runs.results import as_result
+from bilevel_exact.scoring.scoreboard import Comparison, caveats
 from bilevel_exact.scoring.scores import (
-    MEASURES,
     REFERENCE_POINT,
+    Pair,
+    ReferencePoint,
     Score,
-    normalisation,
     over_seeds,
+    scaled_point,
     score,
 )
-from bilevel_exact.tables.writing import Rows, as_markdown
 
 DEFAULT_SECONDS = 20.0
 DEFAULT_SEEDS = 5
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
-    """`scores` has an entry for each set of designs and then each baseline, in the order given."""
+@dataclass
+class _Evaluated:
+    """A set of designs, or one run of a baseline."""
 
-    reference: Result
-    scores: list[Score]
-    notes: list[str]
+    points: list[Point]
+    program: str | None = None
+    set_aside: list[dict[str, str]] = field(default_factory=list)
 
-    def __getitem__(self, name: str) -> Any:
-        """The score of that name."""
-        return {entry.name: entry for entry in self.scores}[name]
-
-    def to_frame(self) -> Any:
-        """The table of scores as a pandas data frame."""
-        import pandas as pd
-
-        header, *rows = score_rows(self)
-        return pd.DataFrame(rows, columns=list(header)).set_index("name")
-
-    def __repr__(self) -> str:
-        return as_markdown(readable_rows(self)) + "".join(f"{note}\n" for note in self.notes)
+    def score(self, name: str, front: Floats, point: Pair = REFERENCE_POINT) -> Score:
+        values, lower = upper_values(self.points), np.array([p.G for p in self.points])
+        details: dict[str, Any] = {"program": self.program, "set_aside": self.set_aside}
+        return score(name, values, front, point, lower, **details)
 
 
+@public
 def compare(
     result: Result | str | os.PathLike[str],
     designs: Any = None,
     *,
     baselines: str | Sequence[str] | None = None,
     seeds: int = DEFAULT_SEEDS,
-    seed: int = 0,
+    seed: int | None = 0,
     time_limit: float = DEFAULT_SECONDS,
     solver: str = "highs",
+    reference_point: ReferencePoint = None,
 ) -> Comparison:
-    """Score designs, a mapping from names to allocations or files, and baselines against a front.
+    """Score designs and baselines against a front. Raises FalseClaimError if one beats its proof.
 
-    Every design is evaluated here. Each run of a baseline gets `time_limit` seconds, and the
-    stochastic ones are run `seeds` times. Raises FalseClaimError if a design beats the proof.
+    designs: Allocations or a file of them, or a mapping from names to such. All are evaluated here.
+    baselines: The names of baselines to run, or "all".
+    seeds: The number of runs of each stochastic baseline.
+    seed: The first run's seed.
+    time_limit: Seconds for each run of a baseline, and for evaluating the designs.
+    solver: For baselines that solve a program, "highs" or "scip".
+    reference_point: The hypervolume's: a pair on the scale on which the front runs from 0 to 1,
+        (1.1, 1.1) by default; variances, as in {"I": 0.2, "G": 0.6}; or "cover", beyond every set.
     """
-    named = (
-        designs if isinstance(designs, Mapping) else {} if designs is None else {"designs": designs}
-    )
-    return compare_all(
-        as_result(result), list(named.items()), baselines, seeds, seed, time_limit, solver
-    )
+    clock = Clock(time_limit)
+    options = (baselines, seeds, seed, solver, reference_point)
+    return compare_all(clock, as_result(result), named_sets(designs), *options)
+
+
+def named_sets(designs: Any) -> list[tuple[str, Any]]:
+    if isinstance(designs, Mapping):
+        return [(str(name), source) for name, source in designs.items()]
+    return [] if designs is None else [("designs", designs)]
 
 
 def named_files(paths: list[str]) -> list[tuple[str, str]]:
@@ -85,160 +92,110 @@ def named_files(paths: list[str]) -> list[tuple[str, str]]:
 
 
 def compare_all(
+    clock: Clock,
     result: Result,
     sources: list[tuple[str, Any]],
     baselines: str | Sequence[str] | None,
     seeds: int,
     seed: int | None,
-    time_limit: float,
     solver: str,
+    reference_point: ReferencePoint,
 ) -> Comparison:
+    """The designs are evaluated on `clock`, and each run of a baseline gets its limit afresh."""
     names = split_names(baselines)
     methods = METHODS if names == ["all"] else [choice("baseline", name, METHODS) for name in names]
     if not (isinstance(seeds, Integral) and seeds > 0):
         raise InputError(f"the number of seeds must be 1 or more, not {seeds}")
+    first = checked_seed(seed)
     check_front(result)
-    sets = [(str(name), read_designs(result.instance, source)) for name, source in sources]
-    scores = [_score_designs(result, name, designs) for name, designs in sets]
+    front = upper_values(result.front)
+    scaled_point(reference_point, front)  # a bad one is refused before the work
+    given = [(name, read_designs(result.instance, source)) for name, source in sources]
+    sets = [(name, [_evaluated(result, name, designs, clock)]) for name, designs in given]
     for method in methods:
-        runs = []
-        for k in range(seeds if method in SEARCHES else 1):
-            clock = Clock(time_limit)
-            run = run_baseline(
-                result.instance, method, clock, seed=checked_seed(seed) + k, solver=solver
-            )
-            if clock.interrupted:
-                raise KeyboardInterrupt
-            if run.status == "solver_error":
-                raise SolverError(f"baseline {method}: {run.notes[0]}")
-            runs.append(score_run(result, method, run))
-        scores.append(over_seeds(runs) if method in SEARCHES else runs[0])
-    return Comparison(result, scores, caveats(result))
+        each = range(first, first + (seeds if method in SEARCHES else 1))
+        sets.append((method, [_baseline(result, method, clock.limit, k, solver) for k in each]))
+    runs = [run for _, group in sets for run in group]
+    point = scaled_point(reference_point, front, (upper_values(run.points) for run in runs))
+    scores = []
+    for k, (name, group) in enumerate(sets):
+        scored = [run.score(name, front, point) for run in group]
+        scores.append(over_seeds(scored) if k >= len(given) and name in SEARCHES else scored[0])
+    open_brackets = {
+        "the front": sum(map(bracketed, result.front)) if sets else 0,
+        **{name: sum(bracketed(p) for run in group for p in run.points) for name, group in sets},
+    }
+    notes = [
+        f"G is only bracketed for {counted(number, 'design')} of {name}: "
+        "the scores take the upper end, which is proven."
+        for name, number in open_brackets.items()
+        if number
+    ]
+    return Comparison(result, scores, caveats(result) + notes, point)
 
 
 def check_front(result: Result) -> None:
     """A saved front's values are recomputed before anything is measured against them."""
     if not result.front:
         raise InputError("that result has no design")
+    clock = Clock(0)
     for number, stored in enumerate(result.front, 1):
-        if not reproduces(result.instance, stored):
+        if restored(result.instance, stored, clock) is None:
             raise FalseClaimError(
                 f"point {number} of the saved front does not have its saved values: run `verify`"
             )
 
 
-def caveats(result: Result) -> list[str]:
-    notes = []
-    if result.status != "optimal" or result.gap is None or result.gap > tolerances.MIP_GAP:
-        notes.append(
-            f"The reference front is unproven ({result.status}, gap {result.gap:.2e}): "
-            "better designs may exist."
-        )
-    if (criterion := result.settings["criterion"]) != "both":
-        notes.append(f"The reference is only the {criterion} end of the front.")
-    if result.settings.get("user_constraint"):
-        notes.append("The reference obeys a Pyomo constraint, which other designs are not held to.")
-    return notes
-
-
 def score_run(result: Result, name: str, run: Result) -> Score:
-    _check_not_beaten(result, name, upper_values(run.front))
-    return score(name, values_of(run.front), values_of(result.front), program=run.program)
+    _check_not_beaten(result, [name] * len(run.front), run.front)
+    return _Evaluated(run.front, run.program).score(name, upper_values(result.front))
 
 
-def _score_designs(result: Result, name: str, designs: Designs) -> Score:
-    points, set_aside = [], []
-    for title, x in zip(*designs, strict=True):
-        try:
-            if violation := result.instance.constraints.violation(x):
-                raise InputError(f"infeasible: {violation}")
-            points.append(checked_point(result.instance, x))
-        except InputError as error:
-            set_aside.append({"design": title, "reason": str(error)})
-            continue
-        _check_not_beaten(result, f"{name}, design {title}", upper_values(points[-1:]))
-    return score(name, values_of(points), values_of(result.front), set_aside=set_aside)
+def _baseline(result: Result, method: str, limit: float, seed: int, solver: str) -> _Evaluated:
+    clock = Clock(limit)
+    run = run_baseline(result.instance, method, clock, seed=seed, solver=solver)
+    if clock.interrupted:
+        raise KeyboardInterrupt
+    if run.status == "solver_error":
+        raise SolverError(f"baseline {method}: {run.notes[0]}")
+    _check_not_beaten(result, [method] * len(run.front), run.front)
+    return _Evaluated(run.front, run.program)
 
 
-def _check_not_beaten(result: Result, name: str, values: Floats) -> None:
+def _evaluated(result: Result, name: str, designs: Designs, clock: Clock) -> _Evaluated:
+    """A design of the front keeps its values there, so that a bracket does not outscore itself."""
+    known = {point.allocation.tobytes(): point for point in result.front}
+    found, titles = _Evaluated([]), []
+    with clock.catching_signals():
+        for title, x in zip(designs.names, designs.allocations, strict=True):
+            try:
+                if found.points and clock.overdue:
+                    found.program = "cut_short"
+                    raise InputError("not evaluated within --time-limit")
+                if violation := result.instance.constraints.violation(x):
+                    raise InputError(f"infeasible: {violation}")
+                point = known.get(x.tobytes()) or checked_point(result.instance, x, clock)
+            except InputError as error:
+                found.set_aside.append({"design": title, "reason": str(error)})
+            else:
+                found.points.append(point)
+                titles.append(f"{name}, design {title}")
+            if clock.interrupted:
+                raise KeyboardInterrupt
+    _check_not_beaten(result, titles, found.points)
+    return found
+
+
+def _check_not_beaten(result: Result, names: list[str], points: list[Point]) -> None:
     if result.settings.get("user_constraint"):
         return
+    values = upper_values(points)
     beating = staircase.inside(values * (1 + tolerances.SAME_VALUE), claimed_empty(result))
     if beating.any():
-        average, worst = values[beating][0]
+        k = int(beating.argmax())
         raise FalseClaimError(
-            f"A DESIGN BEATS THE PROVEN FRONT: {name} has I = {average:.12g}, G = {worst:.12g}, "
+            f"A DESIGN BEATS THE PROVEN FRONT: {names[k]} has I = {points[k].I:.12g}, "
+            f"G = {G_text(points[k], 12)}, "
             "which the saved result claims to be impossible. Either the result was altered, or "
             "this is a bug in bilevel-exact. Do not cite the front; run `verify` and report it."
         )
-
-
-def comparison_record(comparison: Comparison) -> dict[str, Any]:
-    reference = comparison.reference
-    ideal, unit = normalisation(values_of(reference.front))
-    return {
-        "reference": {
-            "instance": reference.instance.name,
-            "status": reference.status,
-            "gap": reference.gap,
-            "proven": not caveats(reference),
-            "points": len(reference.front),
-        },
-        "normalisation": {
-            "origin": dict(zip("IG", ideal.tolist(), strict=True)),
-            "unit": dict(zip("IG", unit.tolist(), strict=True)),
-            "reference_point": REFERENCE_POINT,
-        },
-        "notes": comparison.notes,
-        "scores": [asdict(entry) for entry in comparison.scores],
-    }
-
-
-def score_rows(comparison: Comparison) -> Rows:
-    """Every figure at full precision."""
-    ends = [f"{name}_{end}" for name in MEASURES for end in ("min", "max")]
-    return [
-        ["name", *MEASURES, "designs", "set_aside", "runs", "program", *ends],
-        *(
-            [
-                s.name,
-                *(s[name] for name in MEASURES),
-                s.designs,
-                len(s.set_aside),
-                s.runs,
-                s.program,
-            ]
-            + [value for name in MEASURES for value in (s.spread or {}).get(name, [s[name]] * 2)]
-            for s in comparison.scores
-        ),
-    ]
-
-
-def readable_rows(comparison: Comparison) -> Rows:
-    """Rounded, with a second row for the range over seeds."""
-    formats = dict(zip(MEASURES, ("d", ".6f", ".3f", ".3g", ".6f", ".6f"), strict=True))
-
-    def cells(values: Mapping[str, Any]) -> list[str]:
-        return [
-            "-" if values[name] is None else format(values[name], formats[name])
-            for name in MEASURES
-        ]
-
-    rows = [
-        [
-            "name",
-            f"found of {len(comparison.reference.front)}",
-            "epsilon",
-            "HV ratio",
-            "IGD+",
-            "G-eff.",
-            "I-eff.",
-        ]
-    ]
-    for s in comparison.scores:
-        remark = " (cut short)" if s.program == "cut_short" else ""
-        rows.append([s.name + remark, *cells(vars(s))])
-        for k, word in enumerate(("min", "max") if s.spread and s.runs > 1 else ()):
-            ends = {name: pair[k] for name, pair in (s.spread or {}).items()}
-            rows.append([f"  {word} of {s.runs} seeds", *cells(ends)])
-    return rows

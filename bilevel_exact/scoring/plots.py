@@ -1,160 +1,185 @@
-"""Pictures of fronts, as PNG bytes. Users' text is never read as mathematics."""
+"""Pictures of fronts. A design stands at the proven end of its G, with a bar down its bracket."""
 
-import io
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import MaxNLocator
 
 from bilevel_exact import tolerances
 from bilevel_exact.arrays import Floats
 from bilevel_exact.fronts import staircase
-from bilevel_exact.fronts.points import values_of
-from bilevel_exact.fronts.result import Result
-from bilevel_exact.tables.writing import printable
+from bilevel_exact.fronts.choice import choose_point, marks
+from bilevel_exact.fronts.points import Point, ranked, upper_values
+from bilevel_exact.fronts.result import Result, proven_title
+from bilevel_exact.scoring.drawing import (
+    AMBER,
+    BLUE,
+    COLOURS,
+    as_png,
+    drawing,
+    in_per_cent,
+    label,
+    shortened,
+)
 
-Series = Sequence[tuple[str, Floats]]
+if TYPE_CHECKING:
+    from bilevel_exact.scoring.scores import Score
 
-BLUE, AMBER = "#0b5394", "#f6d9a8"
-COLOURS = ("#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7f3c8d", "#555555", "#a6761d")
 _MARKERS = "s^DvPX*<>"
-_STYLE = {
-    "text.parse_math": False,
-    "text.usetex": False,
-    "axes.formatter.useoffset": False,
-    "axes.formatter.limits": (-12, 12),
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.grid": True,
-    "axes.axisbelow": True,
-    "grid.color": "#e8e8e8",
-    "font.size": 10,
-    "legend.frameon": False,
-}
+_BRACKET = "G lies on this bar"
+_MARGIN = 0.07  # around the front, as a share of its extent
 
 
-@contextmanager
-def drawing(width: float, height: float) -> Iterator[Figure]:
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        yield Figure(figsize=(width, height), layout="constrained")
+class Series(NamedTuple):
+    """Named designs, as rows of I and the upper end of G, and the lower end of each G."""
+
+    name: str
+    values: Floats
+    lower: Floats
+
+    @classmethod
+    def of(cls, name: str, points: Sequence[Point]) -> "Series":
+        return cls(name, upper_values(points), np.array([point.G for point in points]))
 
 
-def as_png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=120, metadata={"Software": None})
-    return buffer.getvalue()
+def scored_series(scores: Sequence["Score"]) -> list[Series]:
+    return [Series(s.name, np.array(s.front), np.array(s.G_lower)) for s in scores if s.front]
 
 
-def label(text: str, width: int = 44) -> str:
-    """Shortened, and with no leading underscore, which would hide it from a legend."""
-    text = printable(text)
-    return ("\u200a" if text.startswith("_") else "") + (
-        text if len(text) <= width else "…" + text[1 - width :]
-    )
+def front_picture(result: Result, others: Sequence[Series] = ()) -> bytes:
+    return as_png(front_figure(result, others))
 
 
-def front_picture(result: Result, others: Series = ()) -> bytes:
-    """The front at its own scale and, if there are other designs, all of them on log scales."""
-    others = [(name, values) for name, values in others if len(values)]
-    with drawing(11 if others else 7.2, 5) as figure:
-        figure.suptitle(
-            f"{label(result.instance.name, 60)}\n{result.summary(timed=False)}", fontsize=11
-        )
-        if not result.front:
-            return as_png(figure)
-        panels = figure.subplots(1, 2 if others else 1, squeeze=False)[0]
-        _close_up(panels[0], result, others)
-        if others:
-            panels[0].set_title("Close to the front", fontsize=10)
-            _wide_view(panels[1], result, others)
-        handles, names = panels[0].get_legend_handles_labels()
-        figure.legend(handles, names, loc="outside lower center", ncols=min(4, len(names)))
-        return as_png(figure)
+def front_figure(
+    result: Result, others: Sequence[Series] = (), point: str | int | None = "compromise"
+) -> Figure:
+    """The front at its own scale, unless that shows none of the other designs; and all of them."""
+    views = {}
+    if result.front and (not others or any(within_view(result, series) for series in others)):
+        views["Close to the front"] = close_up
+    if result.front and others:
+        views["All designs"] = wide_view
+    chosen = choose_point(result.front, point) if views and point is not None else None
+    with drawing(11 if len(views) > 1 else 7.2, 5) as figure:
+        name = shortened(label(result.instance.name), 60)
+        figure.suptitle(f"{name}\n{result.summary(timed=False)}", fontsize=11)
+        keys: dict[str, Any] = {}
+        for k, (title, view) in enumerate(views.items(), 1):
+            axes = figure.add_subplot(1, len(views), k)
+            view(axes, result, others, chosen)
+            axes.set_title(title if others else "", fontsize=10)
+            handles, names = axes.get_legend_handles_labels()
+            keys |= dict(zip(names, handles, strict=True))
+        if keys:
+            columns = min(len(keys), 2 * len(views) + (max(map(len, keys)) < 27))
+            figure.legend(
+                keys.values(), map(shortened, keys), loc="outside lower center", ncols=columns
+            )
+        return figure
 
 
-def _close_up(axes: Axes, result: Result, others: Series) -> None:
-    front = values_of(result.front)
-    bounds = staircase.notches(staircase.maximal(np.array(result.proven_steps)))
-    criterion = result.settings["criterion"]
-    banded = result.gap is not None and result.gap > tolerances.MIP_GAP
-    low, high = front.min(axis=0), front.max(axis=0)
-    if banded:
-        shown = np.array([criterion != "G", criterion != "I"])
+def _view(result: Result) -> tuple[Floats, Floats]:
+    """The corners of the close-up: the front, its brackets, and the bounds if they differ."""
+    front = Series.of("", result.front)
+    low, high = np.array([front.values[:, 0].min(), front.lower.min()]), front.values.max(axis=0)
+    if result.gap is not None and result.gap > tolerances.MIP_GAP:
+        shown = [result.settings["criterion"] != other for other in "GI"]
         low = np.where(shown, np.minimum(low, [result.lower_bound.I, result.lower_bound.G]), low)
-    pad = np.where(high > low, 0.07 * (high - low), 1e-3 * high)
-    low, high = low - pad, high + pad
+    spread = high > low * (1 + tolerances.SAME_VALUE)
+    pad = np.where(spread, _MARGIN * (high - low), 1e-3 * high)
+    return low - pad, high + pad
+
+
+def within_view(result: Result, series: Series) -> bool:
+    low, high = _view(result)
+    return bool(((low <= series.values) & (series.values <= high)).all(axis=1).any())
+
+
+def close_up(axes: Axes, result: Result, others: Sequence[Series], chosen: int | None) -> None:
+    """The front at its own scale, with those of the other designs that come so close."""
+    low, high = _view(result)
 
     def stairs(points: Floats) -> tuple[Floats, Floats]:
         """The edge of what the points dominate."""
         far = np.maximum(high, points.max(axis=0))
-        return np.append(np.repeat(points[:, 0], 2), far[0]), np.append(
-            far[1], np.repeat(points[:, 1], 2)
-        )
+        across, down = np.repeat(points, 2, axis=0).T
+        return np.append(across, far[0]), np.append(far[1], down)
 
-    if banded or criterion != "both" or len(result.open_steps):
-        edge, front_edge = stairs(bounds), stairs(front)
+    front_edge = stairs(upper_values(ranked(result.front)))
+    if not result.whole or result.settings["criterion"] != "both":
+        edge = stairs(staircase.notches(staircase.maximal(np.array(result.proven_steps))))
         outline = (np.append(edge[k], front_edge[k][::-1]) for k in (0, 1))
         axes.fill(*outline, color=AMBER, alpha=0.6, linewidth=0, label="unproven: may hold designs")
         axes.plot(*edge, color="#b8791a", linewidth=1, linestyle="--", label="proven bound")
-    axes.plot(*stairs(front), color=BLUE, linewidth=1)
-    proven = np.array([point.proven for point in result.front])
-    for chosen, fill, name in (
-        (proven, BLUE, "proven point"),
-        (~proven, "white", "best known point"),
-    ):
-        if chosen.any():
-            axes.plot(*front[chosen].T, "o", color=BLUE, mfc=fill, markersize=5, label=name)
-    _scatter(axes, others, np.zeros(2), np.ones(2))
+    axes.plot(*front_edge, color=BLUE, linewidth=1)
+    _mark_front(axes, result, Series.of("", result.front), chosen)
+    for k, series in enumerate(others):
+        if within_view(result, series):
+            _mark_others(axes, series, k)
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     axes.set(xlabel="I, the average variance", ylabel="G, the worst-case variance")
-    axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.xaxis.set_major_locator(MaxNLocator(4))
 
 
-def _wide_view(axes: Axes, result: Result, others: Series) -> None:
+def wide_view(axes: Axes, result: Result, others: Sequence[Series], chosen: int | None) -> None:
     """In per cent above the floor, on log scales, which sets a narrow front apart."""
     floor = np.array(result.instance.floor) * (1 - tolerances.DEFAULT_GAP)
-    excess = 100 * (values_of(result.front) / floor - 1)
-    axes.plot(*excess.T, "o-", color=BLUE, markersize=4, linewidth=1, drawstyle="steps-post")
-    _scatter(axes, others, floor, 100 / floor)
+
+    def excess(series: Series) -> Series:
+        # The lower end of a wide bracket can lie below the floor, which then bounds G instead.
+        lower = np.maximum(series.lower / floor[1] - 1, tolerances.DEFAULT_GAP)
+        return Series(series.name, 100 * (series.values / floor - 1), 100 * lower)
+
+    edge = excess(Series.of("", ranked(result.front))).values
+    axes.plot(*edge.T, color=BLUE, linewidth=1, drawstyle="steps-post")
+    _mark_front(axes, result, excess(Series.of("", result.front)), chosen)
+    for k, series in enumerate(others):
+        _mark_others(axes, excess(series), k)
     axes.set(xscale="log", yscale="log", xlabel="I above its floor", ylabel="G above its floor")
-    axes.set_title("All designs", fontsize=10)
-    for axis, (low, high) in ((axes.xaxis, axes.get_xlim()), (axes.yaxis, axes.get_ylim())):
-        if high < 4 * low:
-            axis.set_major_locator(MaxNLocator(5))
-        elif high < 200 * low:
-            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}%"))
-        axis.set_minor_formatter(NullFormatter())
+    axes.margins(_MARGIN)
+    in_per_cent(axes.xaxis)
+    in_per_cent(axes.yaxis)
 
 
-def _scatter(axes: Axes, others: Series, origin: Floats, scale: Floats) -> None:
-    for k, (name, values) in enumerate(others):
-        axes.plot(
-            *((values - origin) * scale).T,
-            linestyle="",
-            mfc="none",
-            markersize=8,
-            label=label(name),
-            marker=_MARKERS[k % len(_MARKERS)],
-            color=COLOURS[k % len(COLOURS)],
-        )
+def _mark_front(axes: Axes, result: Result, front: Series, chosen: int | None) -> None:
+    proven = np.array([point.proven for point in result.front])
+    for which, fill, name in (
+        (proven, BLUE, f"front point, {proven_title(result)}"),
+        (~proven, "white", "front point, best known"),
+    ):
+        if which.any():
+            axes.plot(*front.values[which].T, "o", color=BLUE, mfc=fill, markersize=5, label=name)
+    _mark_brackets(axes, front, BLUE)
+    if chosen is not None:
+        words = marks(result.front).get(chosen)
+        name = f"point {chosen + 1}" + (f" ({words})" if words else "")
+
+        axes.plot(*front.values[chosen], "o", color="black", label=name, ms=13, mfc="none", mew=1.8)
 
 
-def design_space_picture(curves: Series) -> bytes:
-    """Each curve is a sample of variances; it is drawn against the share of the region below it."""
-    with drawing(7.2, 4) as figure:
-        axes = figure.subplots()
-        for (name, variances), colour in zip(curves, (BLUE, *COLOURS * len(curves)), strict=False):
-            shares = np.linspace(0, 1, len(variances))
-            axes.plot(shares, np.sort(variances), color=colour, label=label(name))
-        axes.set(
-            xlim=(0, 1), ylim=(0, None), xlabel="Fraction of the design space", ylabel="Variance"
-        )
-        axes.legend(loc="upper left")
-        return as_png(figure)
+def _mark_others(axes: Axes, series: Series, k: int) -> None:
+    marker, colour = _MARKERS[k % len(_MARKERS)], COLOURS[k % len(COLOURS)]
+    name = label(series.name)
+    axes.plot(*series.values.T, marker, color=colour, mfc="none", markersize=8, label=name)
+    _mark_brackets(axes, series, colour)
+
+
+def _mark_brackets(axes: Axes, series: Series, colour: str) -> None:
+    average, upper = series.values.T
+    wide = upper > series.lower * (1 + tolerances.SAME_VALUE)
+    if wide.any():
+        axes.vlines(average[wide], series.lower[wide], upper[wide], colour, linewidth=2, alpha=0.45)
+        if _BRACKET not in axes.get_legend_handles_labels()[1]:
+            axes.plot([], [], "|", color="grey", markersize=12, mew=2, label=_BRACKET)
+
+
+def design_space(axes: Axes, curves: Sequence[tuple[Point, Floats]], names: Sequence[str]) -> None:
+    """Each design's sample of variances, against the share of patients below each value."""
+    for name, (point, variances), colour in zip(names, curves, (BLUE, *COLOURS), strict=False):
+        ordered = np.sort(np.append(variances, point.G))
+        axes.plot(np.linspace(0, 1, len(ordered)), ordered, color=colour, label=label(name))
+        _mark_brackets(axes, Series(name, np.array([[1, point.G_upper]]), ordered[-1:]), colour)
+    axes.set(xlim=(0, 1.02), ylim=(0, None), xlabel="Share of patients", ylabel="Variance")

@@ -1,6 +1,7 @@
 """Writing files whole or not at all, and tables in which users' text stays text."""
 
 import csv
+import html
 import io
 import os
 import re
@@ -9,6 +10,8 @@ from collections.abc import Iterable, Sequence
 from decimal import ROUND_FLOOR, Context
 from pathlib import Path
 from typing import Any
+
+from rich.cells import cell_len
 
 from bilevel_exact.errors import InputError, SaveError
 from bilevel_exact.tables.table import is_number
@@ -27,12 +30,10 @@ _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
 }
 
 
-def refuse_existing(paths: Iterable[Path], overwrite: bool, hint: str = "") -> None:
+def refuse_existing(paths: Iterable[Path], overwrite: bool, other: str = "--out") -> None:
     for path in paths:
         if path.exists() and not overwrite:
-            raise InputError(
-                f"{path} already exists: choose another --out{hint}, or give --overwrite"
-            )
+            raise InputError(f"{path} already exists: choose another {other}, or give --overwrite")
 
 
 def write_file(path: Path, content: str | bytes) -> None:
@@ -89,10 +90,41 @@ def rounded_down(bound: float) -> str:
     return str(Context(prec=9, rounding=ROUND_FLOOR).create_decimal_from_float(bound))
 
 
+def aligned(rows: Rows, left: int = 1, remarks: bool = False) -> list[str]:
+    """Lines of text. The first `left` columns are words, and with `remarks` so is the last."""
+    cells = [[shown(cell) for cell in row] for row in rows]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(
+        1, ["-" * width if title else "" for title, width in zip(cells[0], widths, strict=True)]
+    )
+
+    def padded(j: int, cell: str) -> str:
+        gap = " " * (widths[j] - cell_len(cell))
+        return cell + gap if j < left or (remarks and j == len(widths) - 1) else gap + cell
+
+    return ["  ".join(padded(j, cell) for j, cell in enumerate(row)).rstrip() for row in cells]
+
+
+def as_html(rows: Rows, remarks: Iterable[str] = ()) -> str:
+    """For a notebook, whose typesetter the classes keep away from dollar signs."""
+
+    def tagged(tag: str, cells: Iterable[Any]) -> str:
+        return "".join(f"<{tag}>{html.escape(shown(cell))}</{tag}>" for cell in cells)
+
+    body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in rows[1:])
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><table><thead><tr>{tagged("th", rows[0])}'
+        f"</tr></thead><tbody>{body}</tbody></table>{tagged('p', remarks)}</div>"
+    )
+
+
+def markdown_text(cell: Any) -> str:
+    return re.sub(r"([\\`*\[\]<>|&~$]|\b_|_\b)", r"\\\1", shown(cell))
+
+
 def as_markdown(rows: Rows) -> str:
     def line(row: Sequence[Any]) -> str:
-        cells = (re.sub(r"([\\`*\[\]<>|&~$]|\b_|_\b)", r"\\\1", shown(cell)) for cell in row)
-        return f"| {' | '.join(cells)} |\n"
+        return f"| {' | '.join(map(markdown_text, row))} |\n"
 
     return line(rows[0]) + "|---" * len(rows[0]) + "|\n" + "".join(map(line, rows[1:]))
 
@@ -108,9 +140,12 @@ def as_latex(rows: Rows) -> str:
     )
 
 
-def as_moocore(sets: Iterable[tuple[str, Iterable[Sequence[float]]]]) -> str:
+def as_moocore(
+    sets: Iterable[tuple[str, Iterable[Sequence[float]]]], notes: Iterable[str] = ()
+) -> str:
     """A line "I G" for each point, and an empty line between sets. Empty sets cannot be shown."""
     blocks = [
         (name, "".join(f"{float(i)!r} {float(g)!r}\n" for i, g in rows)) for name, rows in sets
     ]
-    return "\n".join(f"# {printable(name)}\n{lines}" for name, lines in blocks if lines)
+    comments = "".join(f"# {printable(note)}\n" for note in notes)
+    return comments + "\n".join(f"# {printable(name)}\n{lines}" for name, lines in blocks if lines)

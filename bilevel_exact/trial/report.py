@@ -1,97 +1,145 @@
 """One self-contained HTML page about a result."""
 
-import base64
+import os
+from collections.abc import Sequence
 from importlib import resources
+from pathlib import Path
 from typing import Any
 
 import jinja2
 import numpy as np
 
 from bilevel_exact.arrays import Floats, Ints
-from bilevel_exact.errors import InputError
-from bilevel_exact.fronts.points import Point, checked_point, values_of
-from bilevel_exact.fronts.result import front_rows
+from bilevel_exact.clock import Clock
+from bilevel_exact.fronts import wording
+from bilevel_exact.fronts.choice import choose_point, marks
+from bilevel_exact.fronts.points import Point
+from bilevel_exact.fronts.result import Result, point_table
+from bilevel_exact.keywords import public
 from bilevel_exact.problem.instance import Instance
-from bilevel_exact.runs.designs import own_allocation
-from bilevel_exact.scoring import plots
-from bilevel_exact.scoring.comparison import Comparison, readable_rows
+from bilevel_exact.runs.results import as_result
+from bilevel_exact.scoring import plots, scoreboard
+from bilevel_exact.scoring.comparison import DEFAULT_SECONDS, DEFAULT_SEEDS, compare_all, named_sets
+from bilevel_exact.scoring.drawing import panel
+from bilevel_exact.scoring.own import OWN, beside, own_point
+from bilevel_exact.scoring.scores import MEANINGS, ReferencePoint
 from bilevel_exact.tables.subjects import label_text
-from bilevel_exact.tables.writing import Rows, printable, rounded_down, shown
-from bilevel_exact.trial.allocation import choose_point
+from bilevel_exact.tables.writing import Rows, printable, refuse_existing, shown, write_file
 
 _SAMPLE = 4000
-_OWN = "the trial's own allocation"
 
 
-def report_html(comparison: Comparison, point: str | int) -> str:
+@public
+def report(
+    result: Result | str | os.PathLike[str],
+    designs: Any = None,
+    *,
+    point: str | int = "compromise",
+    baselines: str | Sequence[str] | None = None,
+    seeds: int = DEFAULT_SEEDS,
+    seed: int | None = 0,
+    time_limit: float = DEFAULT_SECONDS,
+    solver: str = "highs",
+    reference_point: ReferencePoint = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+) -> str:
+    """One self-contained HTML page about a result, as text.
+
+    point: The one that the page describes: "G", "I", "compromise", or its number.
+    designs, baselines, seeds, seed, time_limit, solver, reference_point: As for `compare`.
+    out: A file to write the page to as well.
+    overwrite: Replace that file.
+    """
+    clock, result = Clock(time_limit), as_result(result)
+    refuse_existing([Path(out)] if out else [], overwrite)
+    index = choose_point(result.front, point)
+    options = (baselines, seeds, seed, solver, reference_point)
+    page = report_html(compare_all(clock, result, named_sets(designs), *options), index, clock)
+    if out:
+        write_file(Path(out), page)
+    return page
+
+
+def report_html(comparison: scoreboard.Comparison, index: int, clock: Clock) -> str:
+    """The page about the front's point of that index."""
     result, instance = comparison.reference, comparison.reference.instance
-    index = choose_point(result, point)
-    own, own_note = _own_point(instance)
-    featured = {f"point {index + 1}": result.front[index]} | ({_OWN: own} if own else {})
-    others = [(entry.name, np.array(entry.front)) for entry in comparison.scores]
-    if own:
-        others.insert(0, (_OWN, values_of([own])))
+    chosen = result.front[index]
+    with clock.catching_signals():
+        own, own_notes = own_point(instance, clock)
+    if clock.interrupted:
+        raise KeyboardInterrupt
+    featured = {f"point {index + 1}": chosen} | ({OWN: own} if own else {})
+    others = [plots.Series.of(OWN, [own])] if own else []
+    others += plots.scored_series(comparison.scores)
     z = instance.region.sample(np.random.default_rng(0), _SAMPLE)
-    curves = [(name, _variances(instance, design, z)) for name, design in featured.items()]
-    source = resources.files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8")
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.filters |= {"shown": shown, "printable": printable, "rounded_down": rounded_down}
-    header, *rows = front_rows(result)
-    return environment.from_string(source).render(
+    curves = [(design, _variances(instance, design, z)) for design in featured.values()]
+    return _template().render(
         result=result,
         instance=instance,
         number=index + 1,
-        chosen=result.front[index],
+        mark=marks(result.front).get(index),
+        chosen=chosen,
         own=own,
-        notes=[*result.notes, *instance.subjects.notes, *own_note, *comparison.notes],
-        front=[[*header[:4], *(c.name for c in instance.subjects.covariates)], *rows],
-        scores=readable_rows(comparison) if comparison.scores else None,
-        set_aside=[(s.name, entry) for s in comparison.scores for entry in s.set_aside],
+        own_ratios=own and beside(own, chosen),
+        notes=[*result.notes, *instance.subjects.notes, *own_notes, *comparison.notes],
+        front=point_table(result),
+        scores=scoreboard.readable_rows(comparison) if comparison.scores else None,
+        meanings=MEANINGS.values(),
+        caption=scoreboard.caption(comparison),
+        set_aside=scoreboard.set_aside_lines(comparison),
         balance={name: _balance(instance, design.allocation) for name, design in featured.items()},
-        worst=[
-            ["", "variance", *result.front[index].worst_case],
-            *([name, design.G, *design.worst_case.values()] for name, design in featured.items()),
+        worst=_worst_cases(featured),
+        every_worst=[
+            ["point", *chosen.worst_case],
+            *([k, *point.worst_case.values()] for k, point in enumerate(result.front, 1)),
         ],
         columns=[
             ["column", "use"],
             *zip(instance.subjects.header, instance.subjects.roles, strict=True),
         ],
-        front_picture=_embedded(plots.front_picture(result, others)),
-        space_picture=_embedded(plots.design_space_picture(curves)),
+        front_panel=panel(lambda axes: plots.close_up(axes, result, others, index)),
+        others_panel=others and panel(lambda axes: plots.wide_view(axes, result, others, index)),
+        space_panel=panel(lambda axes: plots.design_space(axes, curves, list(featured))),
         sample=_SAMPLE,
     )
 
 
-def _embedded(png: bytes) -> str:
-    return "data:image/png;base64," + base64.b64encode(png).decode()
-
-
-def _own_point(instance: Instance) -> tuple[Point | None, list[str]]:
-    if instance.subjects.arm_column is None:
-        return None, []
-    try:
-        x = own_allocation(instance)
-        point = checked_point(instance, x)
-    except InputError as error:
-        return None, [f"The trial's own allocation is not shown: {error}."]
-    violation = instance.constraints.violation(x)
-    return point, [f"The trial's own allocation is outside the constraints: {violation}."] * bool(
-        violation
-    )
+def _template() -> jinja2.Template:
+    source = resources.files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8")
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.filters |= {
+        "shown": shown,
+        "printable": printable,
+        "value": wording.value_text,
+        "G": wording.G_text,
+        "percent": wording.percent,
+    }
+    environment.tests["bracketed"] = wording.bracketed
+    return environment.from_string(source)
 
 
 def _variances(instance: Instance, point: Point, z: Floats) -> Floats:
-    """Over a sample of the region, and at the worst case, so that each curve ends at its G."""
     covariance = instance.whitening.covariance(point.allocation)
     assert covariance is not None  # the point has been evaluated
-    return np.append(instance.region.variances(instance.whitening.in_terms(covariance), z), point.G)
+    return instance.region.variances(instance.whitening.in_terms(covariance), z)
+
+
+def _worst_cases(designs: dict[str, Point]) -> Rows:
+    """A column for each design, which fits a phone however many covariates there are."""
+    points = list(designs.values())
+    return [
+        ["", *designs],
+        ["variance (G)", *map(wording.G_text, points)],
+        *([name, *(point.worst_case[name] for point in points)] for name in points[0].worst_case),
+    ]
 
 
 def _balance(instance: Instance, x: Ints) -> Rows:
     """Each arm's means and counts, with the difference in units of the sample's deviation."""
     subjects, arms = instance.subjects, (x < 0, x > 0)
     rows: list[list[Any]] = [
-        ["", *(f"arm {name}" for name in subjects.arm_labels), "standardised difference"],
+        ["", *(f"arm {name}" for name in subjects.arm_labels), "std. diff."],
         ["subjects", *(int(arm.sum()) for arm in arms), ""],
     ]
 

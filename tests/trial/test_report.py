@@ -27,8 +27,8 @@ class Page(HTMLParser):
 def test_the_report_stands_alone(cli, ovarian_run):
     assert cli("report", ovarian_run, "--baselines", "random", "--out", "page.html").status == 0
     page = Page(Path("page.html").read_text())
-    assert [link[:15] for link in page.links] == ["data:image/png;"] * 2
-    for words in ("optimal: 17 points", "0.61594586", "random", "age: mean (SD)", "Methods"):
+    assert {link[:11] for link in page.links} == {"data:image/"}
+    for words in ("optimal: 17 points", "0.6159459", "random", "age: mean (SD)", "Methods"):
         assert words in page.text
 
 
