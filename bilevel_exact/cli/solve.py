@@ -8,6 +8,10 @@ import typer
 from bilevel_exact.cli import options
 from bilevel_exact.clock import Clock
 
+AllPoints = Annotated[
+    bool, typer.Option("--all-points", help="Show every point, and each one's worst case.")
+]
+
 
 @options.with_instance_flags
 def solve(
@@ -32,9 +36,7 @@ def solve(
     resume: Annotated[bool, typer.Option("--resume", help="Go on with the run in --out.")] = False,
     overwrite: options.Overwrite = False,
     scheduler: options.Scheduler = None,
-    all_points: Annotated[
-        bool, typer.Option("--all-points", help="Show every point, and each one's worst case.")
-    ] = False,
+    all_points: AllPoints = False,
     json: options.Json = False,
 ) -> None:
     """Find the front and prove it."""
