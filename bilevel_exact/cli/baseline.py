@@ -5,9 +5,13 @@ from typing import Annotated
 import typer
 
 from bilevel_exact.cli import options
+from bilevel_exact.cli.solve import AllPoints
 from bilevel_exact.clock import Clock
 
-_METHODS = "random, zhang-heuristic, zhang-exact, algorithm1, pareto-search, bhat or bertsimas."
+_METHODS = (
+    "random, algorithm1, pareto-search, exchange, zhang-heuristic, zhang-exact, surrogate-i, "
+    "bhat or bertsimas."
+)
 
 
 @options.with_instance_flags
@@ -27,17 +31,20 @@ def baseline(
     out: options.Out = None,
     overwrite: options.Overwrite = False,
     json: options.Json = False,
+    all_points: AllPoints = False,
 ) -> None:
     """Run a method from the literature, and report its true G and I."""
     clock = Clock(time_limit)
     from bilevel_exact.api import baseline_within
-    from bilevel_exact.cli import output
+    from bilevel_exact.cli import ending
 
     instance = flags.read(source)
-    output.finish(
+    ending.finish(
         lambda: baseline_within(
             clock, instance, method, out, overwrite, seed=seed, solver=solver, gap=gap
         ),
+        clock,
         json,
         out,
+        all_points,
     )

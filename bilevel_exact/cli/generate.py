@@ -11,7 +11,7 @@ from bilevel_exact.errors import InputError, checked_seed
 def generate(
     name: Annotated[
         str | None,
-        typer.Argument(metavar="[NAME]", help="A built-in instance, or table1 for all thirty."),
+        typer.Argument(metavar="[NAME]", help="A built-in instance; table1 or ga for a set."),
     ] = None,
     n: Annotated[
         int | None, typer.Option("--n", "-n", metavar="N", help="Subjects in a random instance.")
@@ -22,10 +22,10 @@ def generate(
     out: options.OutFile = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Write a random instance, or Table 1's, as a model matrix."""
+    """Write a random instance, or a built-in one, as a model matrix."""
     from bilevel_exact.cli import output
     from bilevel_exact.runs.instances import builtin_table
-    from bilevel_exact.tables.builtin import TABLE1_NAMES, random_name
+    from bilevel_exact.tables.builtin import SETS, random_name
     from bilevel_exact.tables.writing import as_csv
 
     if (name is None) == (n is None):
@@ -33,12 +33,12 @@ def generate(
             "give either a name, such as table1:n100-p6-h1, or --n for a random instance"
         )
     names = (
-        TABLE1_NAMES
-        if name == "table1"
-        else [name or random_name(n or 0, continuous, binary, checked_seed(seed))]
+        SETS.get(name, [name])
+        if name
+        else [random_name(n or 0, continuous, binary, checked_seed(seed))]
     )
     if len(names) > 1 and (out is None or out.suffix == ".csv"):
-        raise InputError("thirty instances need a folder: give --out DIR")
+        raise InputError(f"{len(names)} instances need a folder: give --out DIR")
     files = {}
     for instance in names:
         table = builtin_table(instance)

@@ -13,11 +13,18 @@ from bilevel_exact.geometry.patterns import Patterns
 from bilevel_exact.geometry.reduction import Basis
 from bilevel_exact.geometry.space import Space
 
+_MOST_BUILDING_SECONDS = 12.0
+
 
 def building_seconds(space: Space) -> float:
     """About what a model costs before its solver starts. That time cannot be cut short."""
     p = len(space.moments)
     return 4e-6 * (len(space) + 30) * p * (p + 8)
+
+
+def too_large(space: Space) -> bool:
+    """Whether the model, and the solver's copy, would take the process past 2 GB."""
+    return building_seconds(space) > _MOST_BUILDING_SECONDS
 
 
 class DesignModel:
@@ -75,16 +82,20 @@ class DesignModel:
 
     def exclude(self, d: Ints, among: Bools | None = None) -> None:
         """Cut off this design: some pattern, or one of those in `among`, has to move."""
-        block = pyo.Block(concrete=True)
-        self.model.add_component(f"other{len(self.model.cuts)}", block)
-        counts = self.space.counts.tolist()
-        patterns = range(len(d)) if among is None else np.flatnonzero(among).tolist()
-        moves = [(t, sign) for t in patterns for sign in (-1, 1) if sign * d[t] < counts[t]]
-        block.moved = pyo.Var(moves, domain=pyo.Binary)
-        for t, sign in moves:
-            distance = int(sign * d[t]) + 2 + counts[t]
-            self.model.cuts.add(sign * self.entry(t) >= distance * block.moved[t, sign] - counts[t])
-        self.model.cuts.add(pyo.quicksum(block.moved.values()) >= 1)
+        counts = self.space.counts
+        among = np.ones(len(d), dtype=bool) if among is None else among
+        # A pattern that is all in one arm can move only one way, so it needs no binary to say so.
+        sides = np.where(among & (np.abs(d) == counts), np.sign(d), 0)
+        moved = self.linear(np.append(-sides, sides @ d) / 2)
+        if split := np.flatnonzero(among & (sides == 0)).tolist():
+            block = pyo.Block(concrete=True)
+            self.model.add_component(f"other{len(self.model.cuts)}", block)
+            block.moved = pyo.Var(split, (-1, 1), domain=pyo.Binary)
+            for (t, sign), binary in block.moved.items():
+                distance = int(sign * d[t] + 2 + counts[t])
+                self.model.cuts.add(sign * self.entry(t) >= distance * binary - int(counts[t]))
+            moved += pyo.quicksum(block.moved.values())
+        self.model.cuts.add(moved >= 1)
 
     def add_subjects(
         self, patterns: Patterns, constraint: UserConstraint | None, quadratic: bool = False

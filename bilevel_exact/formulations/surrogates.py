@@ -8,34 +8,27 @@ import numpy as np
 import pyomo.environ as pyo
 
 from bilevel_exact.arrays import Floats, Ints
-from bilevel_exact.clock import Clock
 from bilevel_exact.formulations.designs import DesignModel
 from bilevel_exact.formulations.squares import add_squares, add_tangents
-from bilevel_exact.geometry.reduction import Basis, reduce
+from bilevel_exact.geometry.reduction import Basis
 from bilevel_exact.geometry.space import Space
 
 Form = tuple[float, Floats]  # constant + |rows @ (d, 1)|²
-
-_REDUCED_PATTERNS = 64  # beyond this, the dense model slows the solver more than the basis helps
-
-
-def _reduced_basis(space: Space, rows: Floats) -> Basis | None:
-    """Short steps for the solver to branch on, in a search for |rows @ (d, 1)| <= 1."""
-    if len(space) > _REDUCED_PATTERNS:
-        return None
-    limits, halves = (part[len(space) :] for part in space.linear_rows)
-    metric = np.vstack([space.ball_rows, rows, limits / (halves[:, None] + 0.5)])
-    return reduce(Basis.unit(space), metric, 0.05, Clock())
 
 
 class LargestForm(DesignModel):
     """Minimise the largest of some quadratic forms. None of them can be below `floor`."""
 
     def __init__(
-        self, space: Space, forms: list[Form], floor: float, cutoff: float, quadratic: bool
+        self,
+        space: Space,
+        basis: Basis | None,
+        forms: list[Form],
+        floor: float,
+        cutoff: float,
+        quadratic: bool,
     ) -> None:
-        scaled = [rows / np.sqrt(len(forms) * (cutoff - constant)) for constant, rows in forms]
-        super().__init__(space, _reduced_basis(space, np.vstack(scaled)))
+        super().__init__(space, basis)
         self._floor, self._cutoff, self._quadratic = floor, cutoff, quadratic
         self._blocks: list[tuple[Floats, pyo.Block]] = []
         self.model.largest = pyo.Var(bounds=(0, 1))
@@ -60,17 +53,17 @@ class LargestForm(DesignModel):
 
 
 class MomentDifferences(DesignModel):
-    """Minimise Σ |rows @ (d, 1)| · 2n/(n² - s²), where s = size_row @ (d, 1) is the imbalance.
+    """Minimise Σ |rows @ (d, 1)| · 2n/(n² - s²), where the last row gives s, the imbalance.
 
     The factor turns sums into differences of means. The ratio is below the cutoff exactly when
     2Σ/(n·cutoff) + s²/n² is below 1, and secants give s² exactly at the possible s.
     """
 
     def __init__(
-        self, space: Space, rows: Floats, size_row: Floats, sizes: range, n: int, cutoff: float
+        self, space: Space, basis: Basis | None, rows: Floats, sizes: range, n: int, cutoff: float
     ) -> None:
-        rows = rows * 2 / (n * cutoff)
-        super().__init__(space, _reduced_basis(space, rows * np.sqrt(len(rows))))
+        super().__init__(space, basis)
+        rows, size_row = rows[:-1] * 2 / (n * cutoff), rows[-1]
         model = self.model
         model.difference = pyo.Var(range(len(rows)), bounds=(0, None))
         model.imbalance, model.size_penalty = pyo.Var(), pyo.Var(bounds=(0, None))

@@ -14,10 +14,16 @@ from bilevel_exact.fronts.archive import Archive
 from bilevel_exact.fronts.proof import Proof
 from bilevel_exact.fronts.result import Result, conclude
 from bilevel_exact.heuristics import searches
+from bilevel_exact.heuristics.exchange import exchange
 from bilevel_exact.problem.instance import Instance
 
-SEARCHES = ("random", "algorithm1", "pareto-search")
-METHODS = (*SEARCHES, "zhang-heuristic", "zhang-exact", "bhat", "bertsimas")
+SEARCHES = ("random", "algorithm1", "pareto-search", "exchange")
+METHODS = (*SEARCHES, "zhang-heuristic", "zhang-exact", "surrogate-i", "bhat", "bertsimas")
+_SEARCHES = {
+    "algorithm1": searches.algorithm1,
+    "pareto-search": searches.pareto_search,
+    "exchange": exchange,
+}
 DEFAULT_SECONDS = 300.0  # Zhang et al.'s limit
 
 
@@ -36,7 +42,7 @@ def run_baseline(
     if not 0 <= gap < 1:
         raise InputError(f"a baseline's gap must be at least 0 and below 1, not {gap}")
     rng = np.random.default_rng(checked_seed(seed))
-    archive, status, notes = Archive(instance, clock), "heuristic", []
+    archive, status, notes = Archive(instance, clock), "heuristic", list[str]()
     replay = method == "random" and seed is None and _replayable(instance)
     with clock.catching_signals(), threadpool_limits(1, "blas"):
         if method == "random":
@@ -44,13 +50,14 @@ def run_baseline(
             designs: Iterable[Ints] = instance.shuffles if replay else draws
             complete = searches.best_of(archive, designs)
         elif method in SEARCHES:
-            search = searches.algorithm1 if method == "algorithm1" else searches.pareto_search
-            complete = search(archive, rng)
+            complete = _SEARCHES[method](archive, rng)
         else:
             try:
-                complete = _program(archive, method, solver, gap, rng)
+                complete = _program(archive, method, solver, gap, rng, notes)
             except SolverError as error:
                 complete, status, notes = False, "solver_error", [str(error)]
+    if method in SEARCHES and solver != "highs":
+        notes.append(f"{method} uses no solver, so the choice of {solver} has no effect")
     if replay:
         notes.append("these are the paper's own 100 shuffles; give --seed for others")
     if not archive.points:
@@ -84,18 +91,24 @@ def _replayable(instance: Instance) -> bool:
 
 
 def _program(
-    archive: Archive, method: str, solver: str, gap: float, rng: np.random.Generator
+    archive: Archive,
+    method: str,
+    solver: str,
+    gap: float,
+    rng: np.random.Generator,
+    notes: list[str],
 ) -> bool:
     from bilevel_exact.compiled import announcing_compilation
     from bilevel_exact.formulations.solver import Solver
     from bilevel_exact.heuristics.objectives import OBJECTIVES
     from bilevel_exact.heuristics.programs import Program
 
-    program = Program(OBJECTIVES[method](archive.instance), archive.clock)
+    program = Program(OBJECTIVES[method](archive.instance, archive.clock), archive.clock)
     try:
         with announcing_compilation(archive.clock):
             gap = max(gap, tolerances.MIP_RESOLUTION)
             return program.solve(Solver(solver, proving=True), gap, rng)
     finally:
+        notes += program.notes
         if program.x is not None:
             archive.offer(program.x)

@@ -8,12 +8,13 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from bilevel_exact.arrays import Floats, Ints
+from bilevel_exact.clock import Clock
 from bilevel_exact.formulations.designs import DesignModel
 from bilevel_exact.formulations.surrogates import Form, LargestForm, MomentDifferences
 from bilevel_exact.geometry.patterns import patterns_of
+from bilevel_exact.geometry.reduction import Basis
 from bilevel_exact.geometry.space import Space
 from bilevel_exact.problem.instance import Instance
-from bilevel_exact.problem.witnesses import Witnesses
 
 _RHO = 0.5  # Bertsimas et al.'s weight on second moments
 _FIRST_SUBJECTS = 3
@@ -24,8 +25,8 @@ class Objective(ABC):
     floor = 0.0
     negligible = 1e-12  # a value this close to the floor is optimal
 
-    def __init__(self, instance: Instance) -> None:
-        self.instance, self.u = instance, instance.whitening.rows
+    def __init__(self, instance: Instance, clock: Clock | None = None) -> None:
+        self.instance, self.u, self.clock = instance, instance.whitening.rows, clock or Clock()
         self.space = Space.of(instance, patterns_of(instance))
 
     @abstractmethod
@@ -33,8 +34,12 @@ class Objective(ABC):
         """A row for each subject."""
 
     @abstractmethod
-    def model(self, cutoff: float, quadratic: bool) -> DesignModel:
+    def model(self, cutoff: float, quadratic: bool, basis: Basis | None = None) -> DesignModel:
         """A relaxation that holds every design with a value below `cutoff`."""
+
+    def scaled_rows(self, cutoff: float) -> Floats:
+        """Rows on (d, 1) whose image has a length of about 1 or less below `cutoff`."""
+        return np.asarray(self.rows() / np.sqrt(cutoff))
 
     def values(self, sums: Floats) -> Floats:
         """For each row of sums of features; at most the true value."""
@@ -42,6 +47,9 @@ class Objective(ABC):
 
     def value(self, x: Ints) -> float:
         return float(self.values(self.sums(x)[None])[0])
+
+    def learn(self, x: Ints) -> None:  # noqa: B027
+        """Make `scaled_rows`, and later models, fit this design."""
 
     def refine(self, model: DesignModel, x: Ints) -> None:
         """Tighten the model at a design that it wrongly let through."""
@@ -64,8 +72,8 @@ class Bhat(Objective):
     def features(self, subjects: Ints) -> Floats:
         return self.u[subjects]
 
-    def model(self, cutoff: float, quadratic: bool) -> DesignModel:
-        return LargestForm(self.space, [(0.0, self.rows())], 0.0, cutoff, quadratic)
+    def model(self, cutoff: float, quadratic: bool, basis: Basis | None = None) -> DesignModel:
+        return LargestForm(self.space, basis, [(0.0, self.rows())], 0.0, cutoff, quadratic)
 
 
 class ZhangHeuristic(Bhat):
@@ -77,15 +85,28 @@ class ZhangHeuristic(Bhat):
         return u[:, i] * u[:, j] * np.where(i == j, 1, np.sqrt(2))
 
 
+class SurrogateI(ZhangHeuristic):
+    """tr(EME), over tr(M): the same squares, weighted by the moments."""
+
+    def features(self, subjects: Ints) -> Floats:
+        i, j = np.triu_indices(self.instance.p)
+        moments = self.instance.whitening.moments
+        weights = np.sqrt((moments[i] + moments[j]) / (2 * moments.sum()))
+        return np.asarray(super().features(subjects) * weights)
+
+
 class ZhangExact(Objective):
     """The largest v₀(z) + |Ew|² over the region, by cutting planes on z."""
 
-    def __init__(self, instance: Instance) -> None:
-        super().__init__(instance)
-        self.floor = instance.floor[1]
-        self._likely = Witnesses.first(instance).w[_LIKELY // 2 :: -1]
-        own = np.unique(self.u, axis=0)
-        self._planes = list(own[np.argsort(-(own**2).sum(axis=1))[:_FIRST_SUBJECTS]])
+    def __init__(self, instance: Instance, clock: Clock | None = None) -> None:
+        super().__init__(instance, clock)
+        z = instance.region.largest(instance.whitening.in_terms(np.eye(instance.p)), _LIKELY // 2)[
+            0
+        ]
+        self._likely = instance.terms.expand(z[::-1]) @ instance.whitening.transform
+        self._planes = list(self._likely[-_FIRST_SUBJECTS:])
+        self.floor = self._worst(np.zeros(instance.n, dtype=np.int64))[1]
+        self.negligible *= self.floor
 
     def features(self, subjects: Ints) -> Floats:
         u = self.u[subjects]
@@ -100,7 +121,7 @@ class ZhangExact(Objective):
         instance = self.instance
         difference = (self.u.T * x) @ self.u
         surrogate = instance.whitening.in_terms(np.eye(instance.p) + difference @ difference)
-        z, value, _ = instance.region.worst_case(surrogate)
+        z, value, _ = instance.region.worst_case(surrogate, lambda: self.clock.stopped)
         w = instance.terms.expand(z[None])[0] @ instance.whitening.transform
         if not np.isclose(self._likely, w).all(axis=1).any():
             self._likely = np.vstack([self._likely[1 - _LIKELY :], w])
@@ -113,14 +134,23 @@ class ZhangExact(Objective):
         return new
 
     def _form(self, w: Floats) -> Form:
-        return float(w @ w), self.space.witness_rows(w)
+        patterns, terms = patterns_of(self.instance), self.u.T * (self.u @ w)
+        return float(w @ w), np.column_stack([terms[:, patterns.first], terms @ patterns.pinned])
+
+    def scaled_rows(self, cutoff: float) -> Floats:
+        forms = map(self._form, self._planes)
+        scaled = np.vstack([rows / np.sqrt(cutoff - constant) for constant, rows in forms])
+        return np.asarray(scaled / np.sqrt(len(self._planes)))
 
     def value(self, x: Ints) -> float:
         return self._worst(x)[1]
 
-    def model(self, cutoff: float, quadratic: bool) -> DesignModel:
+    def learn(self, x: Ints) -> None:
+        self._add_plane(self._worst(x)[0])
+
+    def model(self, cutoff: float, quadratic: bool, basis: Basis | None = None) -> DesignModel:
         forms = [self._form(w) for w in self._planes]
-        return LargestForm(self.space, forms, self.floor, cutoff, quadratic)
+        return LargestForm(self.space, basis, forms, self.floor, cutoff, quadratic)
 
     def refine(self, model: DesignModel, x: Ints) -> None:
         w = self._worst(x)[0]
@@ -134,8 +164,8 @@ class Bertsimas(Objective):
 
     negligible = 1e-9
 
-    def __init__(self, instance: Instance) -> None:
-        super().__init__(instance)
+    def __init__(self, instance: Instance, clock: Clock | None = None) -> None:
+        super().__init__(instance, clock)
         columns = [
             values[:, None] == np.arange(1, len(c.levels)) if c.levels else values[:, None]
             for c, values in zip(instance.subjects.covariates, instance.coded.T, strict=True)
@@ -156,15 +186,20 @@ class Bertsimas(Objective):
         n = self.instance.n
         return np.abs(sums[:, :-1]).sum(axis=1) * 2 * n / np.maximum(n**2 - sums[:, -1] ** 2, 1)
 
-    def model(self, cutoff: float, quadratic: bool) -> DesignModel:
+    def model(self, cutoff: float, quadratic: bool, basis: Basis | None = None) -> DesignModel:
         c, rows = self.instance.constraints, self.rows()
         sizes = range(c.total_low, c.total_high + 1, 2)
-        return MomentDifferences(self.space, rows[:-1], rows[-1], sizes, self.instance.n, cutoff)
+        return MomentDifferences(self.space, basis, rows, sizes, self.instance.n, cutoff)
+
+    def scaled_rows(self, cutoff: float) -> Floats:
+        rows = self.rows()[:-1]
+        return np.asarray(rows * 2 * np.sqrt(len(rows)) / (self.instance.n * cutoff))
 
 
 OBJECTIVES: dict[str, type[Objective]] = {
     "zhang-heuristic": ZhangHeuristic,
     "zhang-exact": ZhangExact,
+    "surrogate-i": SurrogateI,
     "bhat": Bhat,
     "bertsimas": Bertsimas,
 }

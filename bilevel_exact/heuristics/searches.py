@@ -34,12 +34,10 @@ def algorithm1(archive: Archive, rng: np.random.Generator) -> bool:
         idle += 1
         (current,) = archive.points
         x = change(archive.instance.constraints, current.allocation, rng)
-        if measured := measure(archive.instance, x, archive.clock):
-            new = measured[0]
-            no_worse = new.I <= current.I and new.G <= current.G
-            if no_worse and not archive.matches(new.I * _TIED, new.G * _TIED):
-                archive.add(new)
-                idle = 0
+        new = _unmatched(archive, x)
+        if new and new.I <= current.I and new.G <= current.G:
+            archive.add(new)
+            idle = 0
     return idle == PATIENCE
 
 
@@ -54,10 +52,23 @@ def pareto_search(archive: Archive, rng: np.random.Generator) -> bool:
         if tries[point] > PATIENCE:
             return True
         x = change(archive.instance.constraints, point.allocation, rng)
-        measured = measure(archive.instance, x, archive.clock)
-        if measured and not archive.matches(measured[0].I * _TIED, measured[0].G * _TIED):
-            archive.add(measured[0])
+        if new := _unmatched(archive, x):
+            archive.add(new)
     return False
+
+
+def _unmatched(archive: Archive, x: Ints) -> Point | None:
+    """The design's point, unless the archive matches it. The witnesses mostly show that it does."""
+    whitening, w = archive.instance.whitening, archive.witnesses.w
+    if (covariance := whitening.covariance(x)) is None:
+        return None
+    average, at_least = covariance.diagonal() @ whitening.moments, ((w @ covariance) * w).sum(1)
+    if archive.matches(float(average) * _TIED, at_least.max() * _TIED):
+        return None
+    measured = measure(archive.instance, x, archive.clock)
+    if measured is None or archive.matches(measured[0].I * _TIED, measured[0].G * _TIED):
+        return None
+    return measured[0]
 
 
 def change(constraints: Constraints, x: Ints, rng: np.random.Generator) -> Ints:

@@ -22,6 +22,11 @@ def zhang_heuristic(oracle, x):
     return x @ projection(oracle) ** 2 @ x
 
 
+def surrogate_i(oracle, x):
+    inverse, D = np.linalg.inv(oracle.H.T @ oracle.H), (oracle.H.T * x) @ oracle.H
+    return np.trace(inverse @ D @ inverse @ D @ inverse @ oracle.M)
+
+
 def zhang_exact(oracle, x):
     inverse, D = np.linalg.inv(oracle.H.T @ oracle.H), (oracle.H.T * x) @ oracle.H
     return oracle.worst(inverse + inverse @ D @ inverse @ D @ inverse)[0]
@@ -41,6 +46,7 @@ OBJECTIVES = {
     "bhat": bhat,
     "zhang-heuristic": zhang_heuristic,
     "zhang-exact": zhang_exact,
+    "surrogate-i": surrogate_i,
     "bertsimas": bertsimas,
 }
 
@@ -65,7 +71,8 @@ def test_random_replays_all_of_table_1():
     ],
 )
 def test_a_program_reaches_its_own_optimum(method, name, solver, monkeypatch):
-    """Without the descents, which would find it for the solver."""
+    """Without the descents and beams, which would find it for the solver."""
+    monkeypatch.setattr("bilevel_exact.heuristics.programs._BEAM_WIDTHS", ())
     monkeypatch.setattr("bilevel_exact.heuristics.programs.Program._descend", lambda _, x, *a: x)
     case, objective = CASES[name], OBJECTIVES[method]
     result = bx.baseline(case.instance, method, solver=solver)
@@ -98,7 +105,7 @@ def test_seeds(method, monkeypatch):
 
 def test_algorithm1_keeps_one_point_and_pareto_search_more(monkeypatch):
     monkeypatch.setattr("bilevel_exact.heuristics.searches.PATIENCE", 200)
-    sizes = [len(bx.baseline("random:n20-c2-b2-s1", method).front) for method in SEARCHES[1:]]
+    sizes = [len(bx.baseline("random:n20-c2-b2-s1", method).front) for method in SEARCHES[1:3]]
     assert sizes[0] == 1 < sizes[1]
 
 
@@ -106,3 +113,32 @@ def test_algorithm1_keeps_one_point_and_pareto_search_more(monkeypatch):
 def test_a_run_that_is_cut_short_says_so(method):
     result = bx.baseline("table1:n100-p10-h1", method, time_limit=0)
     assert (result.status, result.program, len(result.front)) == ("heuristic", "cut_short", 1)
+
+
+@pytest.mark.parametrize("method", OBJECTIVES)
+def test_the_beams_alone_reach_a_small_programs_optimum(method, monkeypatch):
+    monkeypatch.setattr("bilevel_exact.heuristics.programs.Program._descend", lambda _, x, *a: x)
+    monkeypatch.setattr("bilevel_exact.heuristics.programs.too_large", lambda _: True)
+    case, objective = CASES["pinned"], OBJECTIVES[method]
+    result = bx.baseline(case.instance, method)
+    assert result.program == "cut_short"
+    assert "too large for a solver" in result.notes[0]
+    best = min(objective(case.oracle, x) for x in case.oracle.designs(case.allowed))
+    assert objective(case.oracle, result.front[0].allocation) == pytest.approx(best)
+
+
+@pytest.mark.parametrize("name", ["free arms", "mixed, n = 18", "pinned", "every constraint"])
+def test_exchange_ends_where_no_move_of_its_own_pays(name):
+    case = CASES[name]
+    result = bx.baseline(case.instance, "exchange", seed=1)
+    x, flips = result.front[0].allocation, 1 - 2 * np.eye(case.instance.n, dtype=int)
+    near = x * (flips if name == "free arms" else (flips[:, None] * flips).reshape(-1, len(x)))
+    near = near[case.allowed(near)]
+    assert result.program == "finished"
+    assert len(near) > 10
+    least = min(surrogate_i(case.oracle, y) for y in near)
+    assert least >= surrogate_i(case.oracle, x) * (1 - 1e-9)
+
+
+def test_a_solver_that_is_not_used_gets_a_note():
+    assert "uses no solver" in bx.baseline("ga:n20-p3-h1", "random", solver="scip").notes[0]
