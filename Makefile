@@ -2,17 +2,27 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# For table1 and library: only the jobs whose folder contains this, as in ONLY=n100-p6.
+# For test-lowest: what to give pytest, as in TESTS=tests/cli.
+TESTS ?= -n 2
+# For table1, library and certify: only the jobs whose folder contains this, as in ONLY=n100-p6.
 ONLY ?=
 CAMPAIGN = $(BIN)/bilevel-exact campaign --overwrite $(if $(ONLY),--only '$(ONLY)')
 
-.PHONY: demo test lint table1 library benchmark
+.PHONY: demo test test-browser test-lowest lint table1 library certify benchmark
 
 demo: $(VENV)/has-core
 	$(BIN)/bilevel-exact solve instances/ovarian.csv --out runs/demo --overwrite
 
 test: $(VENV)/has-test
 	$(BIN)/pytest -n 2
+
+# The report, in the Chromium or Chrome that is on the PATH, or that CHROMIUM names.
+test-browser: $(VENV)/has-browser
+	$(BIN)/pytest tests/browser
+
+# The tests again, with each dependency at the floor that pyproject.toml gives it.
+test-lowest: $(VENV)-lowest/has-floors
+	$(VENV)-lowest/bin/python -m pytest $(TESTS)
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
@@ -24,13 +34,22 @@ table1: $(VENV)/has-core
 
 library: $(VENV)/has-core
 	$(CAMPAIGN) instances/library.toml --out results/library
-	$(BIN)/python results/build_index.py
+	$(MAKE) certify
+
+certify: $(VENV)/has-core
+	$(BIN)/python results/certify.py $(if $(ONLY),--only '$(ONLY)')
 
 benchmark: $(VENV)/has-benchmark
 	$(BIN)/python -m benchmarks --write
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)-lowest/has-floors: pyproject.toml
+	$(PYTHON) -m venv --clear $(@D)
+	grep -oE '"[^"]+>=[0-9.]+' $< | sed -E 's/"|\[.*\]//g; s/>=/==/' > $(@D)/floors.txt
+	$(@D)/bin/python -m pip install --quiet --constraint $(@D)/floors.txt --editable '.[test]'
+	touch $@
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.$(if $(filter-out core,$*),[$*])'

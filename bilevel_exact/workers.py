@@ -4,10 +4,9 @@ import multiprocessing
 import os
 import signal
 import threading
-import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 from bilevel_exact.errors import InputError
@@ -34,10 +33,10 @@ def local_workers(size: int) -> Iterator[Workers]:
 
     def start() -> Any:
         one_thread = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
-        return ProcessPoolExecutor(
-            size, initializer=_serve, initargs=(os.getpid(),), env=one_thread
-        )
+        return ProcessPoolExecutor(size, initializer=_serve, initargs=(lifeline,), env=one_thread)
 
+    # Only this process holds the writing end, so the pipe closes when it dies, on any system.
+    lifeline, held = multiprocessing.Pipe(duplex=False)
     pool = start()
 
     def submit(*job: Any) -> Future:
@@ -52,9 +51,11 @@ def local_workers(size: int) -> Iterator[Workers]:
         yield Workers(submit, size)
     finally:
         pool.shutdown(kill_workers=True)
+        held.close()
+        lifeline.close()
 
 
-def _serve(parent: int) -> None:
+def _serve(lifeline: Any) -> None:
     """Leave Ctrl-C to the parent, and do not outlive it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     # Nothing is forked. Under any other method, the lock that Pyomo makes on import is a named
@@ -63,8 +64,8 @@ def _serve(parent: int) -> None:
         multiprocessing.set_start_method("fork", force=True)
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
+        with suppress(EOFError, OSError):
+            lifeline.recv_bytes()
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()

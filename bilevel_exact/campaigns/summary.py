@@ -6,7 +6,9 @@ from typing import Any
 
 from bilevel_exact.campaigns.running import Outcome, saved_result
 from bilevel_exact.campaigns.suites import Job, Suite
+from bilevel_exact.clock import Clock
 from bilevel_exact.errors import BilevelError, FalseClaimError
+from bilevel_exact.fronts.wording import bracket_text, bracketed
 from bilevel_exact.scoring.comparison import score_run
 from bilevel_exact.scoring.scores import MEASURES
 from bilevel_exact.tables.table import is_number
@@ -23,6 +25,7 @@ COLUMNS = (
     *("least_I", "least_G", "lower_bound_I", "lower_bound_G", "gap", "seconds", "time_limit"),
     *MEASURES,
     *("folder", "error"),
+    "least_G_lower",  # where least_G is the upper end of a bracket
 )
 _WORDS = ("instance", "label", "folder", "error")
 
@@ -34,13 +37,20 @@ def check_folder(out: Path, overwrite: bool) -> None:
         refuse_existing([summary, out / "table.md"], overwrite)
 
 
-def summarise(suite: Suite, outcomes: list[Outcome], out: Path) -> list[dict[str, Any]]:
-    """Write the tables. Jobs outside this run's subset keep their rows."""
+def summarise(
+    suite: Suite, outcomes: list[Outcome], out: Path, clock: Clock
+) -> list[dict[str, Any]]:
+    """Write the tables. Jobs that this run did not reach keep their rows.
+
+    Their results are read again, unless a signal asks for haste.
+    """
     known = {outcome.job: outcome for outcome in outcomes}
     listed = []
     for job in suite.jobs:
         outcome = known.get(job)
         if outcome is None or outcome.state == "waiting":
+            if clock.overdue and (out / job.folder).exists():
+                continue
             outcome = _earlier(job, out) or outcome
         if outcome:
             listed.append(outcome)
@@ -97,6 +107,7 @@ def _row(outcome: Outcome, reference: Outcome | None) -> dict[str, Any]:
     row: dict[str, Any] = dict.fromkeys(COLUMNS)
     row |= {"instance": job.source, "label": job.label, "method": job.method, "seed": job.seed}
     if result:
+        least_G = min(result.front, key=lambda point: point.G_upper, default=None)
         row |= {
             "n": result.instance.n,
             "p": result.instance.p,
@@ -104,7 +115,8 @@ def _row(outcome: Outcome, reference: Outcome | None) -> dict[str, Any]:
             "program": result.program,
             "points": len(result.front),
             "least_I": result.front[0].I if result.front else None,
-            "least_G": result.front[-1].G if result.front else None,
+            "least_G": least_G and least_G.G_upper,
+            "least_G_lower": least_G.G if least_G and bracketed(least_G) else None,
             "lower_bound_I": result.lower_bound.I,
             "lower_bound_G": result.lower_bound.G,
             "gap": result.gap,
@@ -124,6 +136,11 @@ def _row(outcome: Outcome, reference: Outcome | None) -> dict[str, Any]:
             "error": outcome.error,
         }
     return row
+
+
+def _least_G(row: dict[str, Any], style: str) -> str:
+    lower, upper = row["least_G_lower"], row["least_G"]
+    return style.format(upper) if lower is None else bracket_text(lower, upper)
 
 
 def _beside_published(suite: Suite, rows: list[dict[str, Any]]) -> str:
@@ -149,9 +166,11 @@ def _beside_published(suite: Suite, rows: list[dict[str, Any]]) -> str:
             published = figures.get(name, {}).get(method)
             ours = next((row for row in runs if row["method"] == method), None)
             cells.append(f"{published:.4f}" if isinstance(published, float) else published)
-            cells.append(ours and f"{ours['least_G']:.5f}" + "†" * (ours["program"] == "cut_short"))
+            cells.append(ours and _least_G(ours, "{:.5f}") + "†" * (ours["program"] == "cut_short"))
         best, bound = runs[0]["least_G"], max(row["lower_bound_G"] for row in runs)
-        table.append([*cells, f"{best:#.9g}", rounded_down(bound), f"{best / bound - 1:.1e}"])
+        table.append(
+            [*cells, _least_G(runs[0], "{:#.9g}"), rounded_down(bound), f"{best / bound - 1:.1e}"]
+        )
     limits = dict.fromkeys(
         f"{row['method']} {row['time_limit']:g} s" for row in found if row["time_limit"] is not None
     )

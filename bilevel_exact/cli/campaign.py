@@ -76,7 +76,7 @@ def campaign(
     with locked(out), clock.catching_signals():
         with pool as started:
             outcomes = run_jobs(jobs, out, started, clock, overwrite, announce)
-        rows = summarise(plan, outcomes, out)
+        rows = summarise(plan, outcomes, out, clock)
     counts = {
         state: sum(o.state == state for o in outcomes) for state in ("done", "skipped", "failed")
     }

@@ -96,7 +96,7 @@ def _show_next(result: Result, out: Path | None) -> None:
         _suggest("report", out, "--out", out)
         _suggest("verify", out)
     if result.status in ("time_limit", "interrupted") and "method" not in result.settings:
-        output.note("To go on with the proof, repeat this command with --resume.")
+        output.note("To go on with the proof, run the same solve with --resume.")
 
 
 def _stopping_rule(result: Result) -> list[str]:

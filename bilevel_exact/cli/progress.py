@@ -60,7 +60,7 @@ class Progress:
         limit = self._clock.limit
         ending = f"stops after {limit:g} s" if math.isfinite(limit) else "has no time limit"
         return (
-            f"A whole proof looks far off, and this run {ending}. It is already proven that no "
+            f"The proof looks far off, and this run {ending}. It is already proven that no "
             f"allocation is more than {wording.percent(gap)} better than the designs in hand. "
             "Ctrl-C stops now and shows them"
             f"{'' if self._saving else ', but without --out they are not saved'}. To stop sooner "

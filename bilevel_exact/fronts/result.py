@@ -101,16 +101,19 @@ class Result:
     def claim(self) -> str:
         """What is proven, in plain words."""
         low = self.lower_bound
+        none = "No allocation" + " under your constraint" * bool(
+            self.settings.get("user_constraint")
+        )
         bounds = f"has I below {rounded_down(low.I)} or G below {rounded_down(low.G)}."
         if self.gap is None:
-            return f"No allocation {bounds}"
+            return f"{none} {bounds}"
         criterion = self.settings["criterion"]
         ours = "this point" if len(self.front) == 1 else "these points"
         ours += "" if criterion == "both" else f" on {criterion}"
         if self.whole:
-            return f"No allocation is better than {ours}."
+            return f"{none} is better than {ours}."
         margin = wording.percent(self.gap)
-        return f"No allocation is more than {margin} better than {ours}. None {bounds}"
+        return f"{none} is more than {margin} better than {ours}. None {bounds}"
 
     def to_frame(self) -> Any:
         """The front as a pandas data frame, as in front.csv, in the dtypes of the user's table."""

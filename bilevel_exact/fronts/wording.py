@@ -26,9 +26,13 @@ def bracketed(point: Bracket) -> bool:
 
 def G_text(point: Bracket, digits: int = 7) -> str:
     """G to so many significant digits, or its bracket, rounded outwards: "0.128 to 0.594"."""
-    if not bracketed(point):
-        return value_text(point.G, digits)
-    low, high = rounded(point.G, digits, ROUND_FLOOR), rounded(point.G_upper, digits)
+    if bracketed(point):
+        return bracket_text(point.G, point.G_upper, digits)
+    return value_text(point.G, digits)
+
+
+def bracket_text(low: float, high: float, digits: int = 7) -> str:
+    low, high = rounded(low, digits, ROUND_FLOOR), rounded(high, digits)
     return f"{value_text(low, digits)} to {value_text(high, digits)}"
 
 
