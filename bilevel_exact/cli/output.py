@@ -3,7 +3,7 @@
 import os
 import sys
 import textwrap
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -132,13 +132,6 @@ def show_worst_cases(title: str, names: Iterable[Any], points: Sequence[Point]) 
     for subject, group in sharing.items():
         whose = f"{title}{'s' * (len(group) > 1)} {', '.join(group)}"
         _write(f"The worst case of {whose}: {subject}", sys.stdout, indent=2)
-
-
-def finish(work: Callable[[], Any], json: bool, out: Path | None) -> None:
-    from bilevel_exact.cli import ending
-    from bilevel_exact.clock import Clock
-
-    ending.finish(work, Clock(0), json, out)
 
 
 def target_file(out: Path, suffix: str, default_name: str) -> Path:

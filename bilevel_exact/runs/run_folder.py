@@ -10,10 +10,10 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from bilevel_exact.errors import InputError, SaveError
-from bilevel_exact.runs.results import FILE_NAME, as_json, read_result, result_record
-from bilevel_exact.tables.writing import as_csv, refuse_existing, write_file
 from bilevel_exact.fronts.result import Result, front_rows
 from bilevel_exact.problem.instance import Instance
+from bilevel_exact.runs.results import FILE_NAME, as_json, read_result, result_record
+from bilevel_exact.tables.writing import as_csv, refuse_existing, write_file
 
 FILES = (FILE_NAME, "front.csv", "designs.csv", "front.png")
 CHECKPOINT_SECONDS = 2.0
