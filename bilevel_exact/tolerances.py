@@ -24,15 +24,27 @@ RESOLUTION = 1e-11
 MIP_RESOLUTION = 1e-7
 
 # Added to every gap, and taken from every lower bound, for the rounding in an evaluation. The
-# worst case is a few times EPSILON / sqrt(SINGULAR).
+# worst case is a few times EPSILON / sqrt(ILL_CONDITIONED).
 ROUNDING = 2e-10
 
 # The part of a gap kept back for ROUNDING, TIE and BRACKET, with room to spare.
 ALLOWANCE = 4e-10
 
-# An arm is singular if, in some direction, it holds less than this share of the sample's
-# information. A variance would then be more than 1e9 times its floor.
-SINGULAR = 1e-10
+# An arm that holds less than this share of the sample's information in some direction is inverted
+# in rational arithmetic. It decides no design's fate: only an exactly singular one is dropped.
+ILL_CONDITIONED = 1e-7
+
+# A table is refused, naming the subject, if all the others together hold less than this share of
+# the information in some direction. Every design would need rational arithmetic.
+OUTLIER = 1e-10
+
+# The most by which the arms' error variances may differ, so that the ideal share of an arm is at
+# least CENTRE_SHARE.
+VARIANCE_RATIO = 1e6
+
+# Bounds are centred where each arm holds at least this share of the information in every
+# direction, so that the rounding in their coefficients stays far below ROUNDING.
+CENTRE_SHARE = 9e-4
 
 # A model matrix is collinear if a term, scaled to unit length, lies this close to the span of
 # those before it. That is the rank tolerance of R's lm, which could not fit such a model.

@@ -8,6 +8,7 @@ import numpy as np
 from oracle import Oracle
 
 import bilevel_exact as bx
+from bilevel_exact.tables.subjects import Population
 
 ROOT = Path(__file__).parent.parent
 OVARIAN = ROOT / "instances" / "ovarian.csv"
@@ -33,21 +34,35 @@ class Case:
     arm_sizes: tuple = None
     pin: dict = field(default_factory=dict)
     strata: str = None
+    variances: tuple = (1, 1)
+    people: dict = None  # a finite population's columns, or "sample"
+    weights: list = None
 
     @cached_property
     def instance(self):
-        return bx.Instance(
+        instance = bx.Instance(
             self.columns,
             model=self.model,
             max_imbalance=self.max_imbalance,
             arm_sizes=self.arm_sizes,
             pin=self.pin or None,
             strata=self.strata,
+            variances=self.variances,
         )
+        if not isinstance(self.people, dict):
+            return instance.with_options(population=self.people)
+        values = [
+            [c.levels.index(value) if c.levels else value for value in self.people[c.name]]
+            for c in instance.subjects.covariates
+        ]
+        weights = np.array(self.weights or [1] * len(values[0]), dtype=float)
+        people = Population("people", np.array(values, dtype=float).T, weights)
+        return instance.with_options(population=people)
 
     @cached_property
     def oracle(self):
-        return Oracle(self.columns, self.model)
+        people = self.columns if self.people == "sample" else self.people
+        return Oracle(self.columns, self.model, None, self.variances, people, self.weights)
 
     def allowed(self, designs):
         n, sums = designs.shape[1], designs.sum(axis=1)
@@ -103,6 +118,21 @@ CASES = {
     "strata": Case(draw("ccl", 14, 23), strata="l2"),
     "strata, free arms": Case(draw("cl", 15, 24), strata="l1", max_imbalance="any"),
     "every constraint": Case(draw("cb", 15, 25), arm_sizes=(6, 9), pin={2: 1}, strata="b1"),
+    "one to three": Case(draw("c", 16, 26), arm_sizes=(4, 12)),
+    "variances": Case(draw("cb", 14, 27), variances=(4, 1)),
+    "variances, free arms": Case(draw("cb", 14, 28), max_imbalance="any", variances=(0.5, 3)),
+    "equal variances of 9": Case(draw("bbi", 14, 29), variances=(9, 9)),
+    "sample": Case(draw("cb", 14, 35), "quadratic", people="sample"),
+    "everything at once": Case(
+        draw("cb", 15, 36),
+        "interactions",
+        arm_sizes=(9, 6),
+        pin={1: -1},
+        strata="b1",
+        variances=(1, 2),
+        people={"c0": [10, 45.5, 95, 30, 70], "b1": [0, 0, 0, 1, 1]},
+        weights=[1, 5, 0.5, 2, 2],
+    ),
 }
 
 

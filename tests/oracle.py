@@ -12,27 +12,36 @@ import numpy as np
 class Oracle:
     """`columns` maps names to values. Text and two-valued columns have levels."""
 
-    def __init__(self, columns, model="linear", ranges=None):
-        self.model = model
-        self.levels, coded = [], []
+    def __init__(
+        self, columns, model="linear", ranges=None, variances=(1, 1), people=None, weights=None
+    ):
+        """`people` are the columns of a finite population; `variances` start with arm -1's."""
+        self.model, self.variances, self.listed = model, variances, people is not None
+        self.levels, coded, others = [], [], []
         for name, values in columns.items():
             values = np.asarray(values)
             levels, index = np.unique(values, return_inverse=True)
             if name not in (ranges or {}) and (values.dtype.kind in "UO" or len(levels) == 2):
                 self.levels.append(len(levels))
                 coded.append(index)
+                others.append(np.searchsorted(levels, (people or columns)[name]))
             else:
                 low, high = (ranges or {}).get(name, (values.min(), values.max()))
                 self.levels.append(0)
                 coded.append((2 * values - low - high) / (high - low))
+                others.append((2 * np.array((people or columns)[name]) - low - high) / (high - low))
         self.z = np.array(coded, dtype=float).T
         self.H = self.h(self.z)
         self.n, self.p = self.H.shape
-        nodes, weights = np.polynomial.legendre.leggauss(3)
+        nodes, masses = np.polynomial.legendre.leggauss(3)
         h = self.h(self.mesh(nodes))
-        mass = itertools.product(*([1 / k] * k if k else weights / 2 for k in self.levels))
+        mass = itertools.product(*([1 / k] * k if k else masses / 2 for k in self.levels))
         self.M = (h.T * np.prod(list(mass), axis=1)) @ h
         self.grid = self.mesh(np.linspace(-1, 1, 13 if model == "quadratic" else 2))
+        if self.listed:
+            self.grid = np.array(others, dtype=float).T
+            h = self.h(self.grid)
+            self.M = np.average(h[:, :, None] * h[:, None], axis=0, weights=weights)
 
     def mesh(self, marks):
         axes = [range(k) if k else marks for k in self.levels]
@@ -56,6 +65,16 @@ class Oracle:
         D = np.einsum("di,ij,ik->djk", np.atleast_2d(designs), self.H, self.H, optimize=True)
         return R - D @ np.linalg.inv(R) @ D
 
+    def sigmas(self, designs):
+        """Equation (4); with unequal variances, the sandwich of least squares on [H, DH]."""
+        designs = np.atleast_2d(designs)
+        if self.variances == (1, 1):
+            return np.linalg.inv(self.information(designs))
+        both = np.broadcast_to(self.H, (len(designs), self.n, self.p))
+        X = np.concatenate([both, designs[:, :, None] * self.H], axis=2)
+        effects = np.linalg.solve(X.mT @ X, X.mT)[:, self.p :]
+        return (effects * np.where(designs < 0, *self.variances)[:, None]) @ effects.mT
+
     def regular(self, designs):
         root = np.linalg.inv(np.linalg.cholesky(self.H.T @ self.H))
         shares = np.linalg.eigvalsh(root @ self.information(designs) @ root.T)
@@ -66,7 +85,7 @@ class Oracle:
         h = self.h(self.grid)
         values = ((h @ sigma) * h).sum(axis=1)
         best = (values.max(), self.grid[values.argmax()])
-        if self.model == "quadratic":
+        if self.model == "quadratic" and not self.listed:
             moves = self.mesh(np.linspace(-1, 1, 5)) * (np.array(self.levels) == 0)
             for z in self.grid[np.argsort(-values)[:8]]:
                 for width in 0.2 * 0.5 ** np.arange(22):
@@ -79,7 +98,7 @@ class Oracle:
         return best
 
     def criteria(self, x):
-        sigma = np.linalg.inv(self.information(x)[0])
+        sigma = self.sigmas(x)[0]
         return np.trace(sigma @ self.M), self.worst(sigma)[0]
 
     def designs(self, allowed):
@@ -89,7 +108,7 @@ class Oracle:
 
     def front(self, allowed):
         """(I, G) by rising I."""
-        sigmas = np.linalg.inv(self.information(self.designs(allowed)))
+        sigmas = self.sigmas(self.designs(allowed))
         h = self.h(self.grid)
         products = (h[:, :, None] * h[:, None]).reshape(len(h), -1)
         flat = sigmas.reshape(len(sigmas), -1)

@@ -74,6 +74,12 @@ class InstanceFlags:
     arm_sizes: Annotated[
         str | None, _problem("The arms' sizes or their ratio, as in 2:1.", "A:B")
     ] = None
+    variances: Annotated[str | None, _problem("The arms' error variances, as in 4:1.", "A:B")] = (
+        None
+    )
+    population: Annotated[
+        str | None, _problem("Whom G and I are over; the region by default.", "region|sample|FILE")
+    ] = None
     pin: Annotated[str | None, _problem("A column of fixed arms, blank where free.", "COLUMN")] = (
         None
     )

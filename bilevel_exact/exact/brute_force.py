@@ -20,6 +20,7 @@ _REFRESH = 1024  # rank-one updates between fresh sums
 _LANES = 8
 _SLICE_OPERATIONS = 2**24
 _BUFFER = 16
+_EPSILON = tolerances.EPSILON
 
 
 class _Scan(NamedTuple):
@@ -33,7 +34,7 @@ class _Scan(NamedTuple):
     witnesses: Floats
     steps: Floats
     ridge: float  # at least the rounding in an arm's matrix, so that variances err downwards
-    singular: float
+    shares: Floats
 
 
 class _Lane(NamedTuple):
@@ -79,8 +80,8 @@ class BruteForceEngine:
             moments=instance.whitening.moments,
             witnesses=search.archive.witnesses.w,
             steps=steps,
-            ridge=(_REFRESH + instance.n + instance.p**2) * tolerances.EPSILON,
-            singular=tolerances.SINGULAR,
+            ridge=2 * (_REFRESH + instance.n + instance.p**2) * tolerances.EPSILON,
+            shares=instance.whitening.shares,
         )
         count = _SLICE_OPERATIONS // instance.p**2
         while lanes := [lane for lane in lanes if lane.span[0] < lane.span[1]]:
@@ -142,8 +143,8 @@ def _restart(scan: _Scan, lane: _Lane, position: int) -> None:
 
 
 @part
-def _factor(scan: _Scan, lane: _Lane, side: int) -> bool:
-    """Invert the Cholesky factor of one arm's matrix, row by row. False if it is singular."""
+def _factor(scan: _Scan, lane: _Lane, side: int) -> None:
+    """Invert the Cholesky factor of one arm's matrix, row by row. The ridge makes it exist."""
     root = lane.roots[side]
     for i in range(len(root)):
         pivot = scan.ridge + (lane.arm[i, i] if side else 1 - lane.arm[i, i])
@@ -156,30 +157,28 @@ def _factor(scan: _Scan, lane: _Lane, side: int) -> bool:
             pivot -= entry * entry
             for k in range(j + 1):
                 root[i, k] -= entry * root[j, k]
-        if pivot < scan.singular:
-            return False
         root[i, i] = 1.0
-        scale = 1 / np.sqrt(pivot)
+        scale = 1 / np.sqrt(max(pivot, scan.ridge / 2))
         for k in range(i + 1):
             root[i, k] *= scale
-    return True
 
 
 @part
 def _beats_steps(scan: _Scan, lane: _Lane) -> bool:
-    """By Σ = (A⁻¹ + B⁻¹)/4, with G taken over the witnesses."""
-    p, average, cutoff = len(scan.moments), 0.0, 0.0
+    """By Σ = α²A⁻¹ + β²B⁻¹, with G taken over the witnesses."""
+    p, average, trace, cutoff = len(scan.moments), 0.0, 0.0, 0.0
     for side in range(2):
-        if not _factor(scan, lane, side):
-            return False
+        _factor(scan, lane, side)
         for i in range(p):
             for k in range(i + 1):
-                average += scan.moments[k] * lane.roots[side, i, k] ** 2 / 4
+                trace += lane.roots[side, i, k] ** 2
+                average += scan.moments[k] * (scan.shares[side] * lane.roots[side, i, k]) ** 2
     for step in range(len(scan.steps)):
         if average < scan.steps[step, 0]:
             cutoff = max(cutoff, scan.steps[step, 1])
     if average >= cutoff:
         return False
+    cutoff *= 1 + 2 * p * _EPSILON * trace  # for the rounding in a product with the inverse
     for witness in range(len(scan.witnesses)):
         variance = 0.0
         for side in range(2):
@@ -187,7 +186,7 @@ def _beats_steps(scan: _Scan, lane: _Lane) -> bool:
                 entry = 0.0
                 for k in range(i + 1):
                     entry += lane.roots[side, i, k] * scan.witnesses[witness, k]
-                variance += entry * entry / 4
+                variance += (scan.shares[side] * entry) ** 2
         if variance >= cutoff:
             return False
     return True

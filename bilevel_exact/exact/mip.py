@@ -15,7 +15,7 @@ from bilevel_exact.formulations.subproblem import Cut, Subproblem
 from bilevel_exact.geometry.ellipsoid import enclose
 from bilevel_exact.geometry.patterns import patterns_of, single_subjects
 from bilevel_exact.geometry.reduction import MAX_PATTERNS, Basis, kernel_first, reduce
-from bilevel_exact.geometry.space import Space, slack
+from bilevel_exact.geometry.space import Space
 
 _FIRST_WITNESSES = 3
 _REUSED_CUTS = 40
@@ -47,6 +47,7 @@ class MipEngine:
         space = Space.of(instance, self.patterns)
         self.space = replace(space, symmetric=space.symmetric and not self.by_subject)
         self.warm_effort = min(2.0, 2e-4 * instance.n**2)
+        self._ideal = float(space.shares[1] - space.shares[0])  # E's eigenvalues at the floor
         self._basis: Basis | None = None
         self._cuts: list[Cut] = []
         self._seen: set[bytes] = set()  # the designs that the present model has returned
@@ -75,16 +76,16 @@ class MipEngine:
             self._subproblem.move_to(step)
             return self._subproblem
         space, witnesses, clock = self.space, self.search.archive.witnesses, self.search.clock
-        tightest = np.arange(len(witnesses.w))
+        tightest = witnesses.w
         if len(space) <= MAX_PATTERNS:
             basis = self._basis or kernel_first(space, clock)
-            ellipsoid = enclose(space, witnesses, step[None], basis.kernel)
+            ellipsoid = enclose(space, self.search.relaxed(step[None]), step[None], basis.kernel)
             self._basis = reduce(basis, ellipsoid.rows, 0.05, clock)
-            tightest = np.argsort(-ellipsoid.weights[1:])
+            tightest = ellipsoid.w[np.argsort(-ellipsoid.weights[1:])]
         problem = Subproblem(space, self._basis, self.search.instance.floor, step)
         if np.isfinite(step[1]) or self.by_subject:
-            for k in tightest[:_FIRST_WITNESSES]:
-                problem.add_witness(witnesses.w[k])
+            for w in tightest[:_FIRST_WITNESSES]:
+                problem.add_witness(w)
         for cut in self._cuts[-_REUSED_CUTS:]:
             problem.add_cut(cut)
         if self.by_subject:
@@ -157,12 +158,13 @@ class MipEngine:
         if problem.suits(step):
             problem.move_to(step)
         shares, directions = np.linalg.eigh(self.space.difference(d))
-        if 1 - np.abs(shares).max() < 2 * tolerances.SINGULAR:
+        if 1 - np.abs(shares).max() < 2 * tolerances.OUTLIER:
             self._require_regular(problem, directions)
         forms = {"I": (np.diag(self.space.moments), step.min())}
         if np.isfinite(step[1]):
             w = self._worst_subject(shares, directions)
-            if ((shares * (w @ directions)) ** 2).sum() > slack(w @ w, step[1]):
+            used = ((shares - self._ideal) * (w @ directions)) ** 2
+            if used.sum() > problem.centre.slack(w @ w, step[1]):
                 problem.add_witness(w)
             forms["G"] = (np.outer(w, w), step[1])
         for criterion, (form, limit) in forms.items():
@@ -170,11 +172,15 @@ class MipEngine:
                 self._cuts.append(cut)
                 problem.add_cut(cut)
 
+    def _sizes(self, e: Floats) -> Floats:
+        """Σ's eigenvalues, for those of E."""
+        return np.asarray(2 * self.space.shares**2 @ (1 / np.array([1 - e, 1 + e])))
+
     def _worst_subject(self, shares: Floats, directions: Floats) -> Floats:
         instance = self.search.instance
-        covariance = (directions / np.maximum(1 - shares**2, 1e-6)) @ directions.T
+        covariance = (directions * self._sizes(np.clip(shares, 5e-7 - 1, 1 - 5e-7))) @ directions.T
         z = instance.region.worst_case(instance.whitening.in_terms(covariance)).z
-        return np.asarray(instance.terms.expand(z[None])[0] @ instance.whitening.transform)
+        return instance.whitened(z[None])[0]
 
     def _cut(
         self, criterion: str, form: Floats, limit: float, shares: Floats, directions: Floats
@@ -185,22 +191,24 @@ class MipEngine:
         """
         form = directions.T @ form @ directions
 
-        def value(e: Floats) -> float:
-            return float(form.diagonal() @ (1 / (1 - e**2)))
+        def value(part: float) -> float:
+            return float(form.diagonal() @ self._sizes(self._ideal + part * way))
 
-        low, high = 0.0, min(1.0, (1 - 1e-6) / max(np.abs(shares).max(), 1e-300))
-        if value(high * shares) < limit:
+        way = np.clip(shares, 1e-6 - 1, 1 - 1e-6) - self._ideal
+        low, high = 0.0, 1.0
+        if value(high) < limit:
             return None
         for _ in range(30):
             middle = (low + high) / 2
-            low, high = (middle, high) if value(middle * shares) < limit else (low, middle)
-        return self._tangent(criterion, form, high * shares, directions)
+            low, high = (middle, high) if value(middle) < limit else (low, middle)
+        return self._tangent(criterion, form, self._ideal + high * way, directions)
 
     def _tangent(self, criterion: str, form: Floats, e: Floats, directions: Floats) -> Cut:
         """At the matrix with eigenvalues `e`. `form` is in the coordinates of its `directions`."""
-        slope = form * (1 / np.outer(1 - e, 1 - e) - 1 / np.outer(1 + e, 1 + e)) / 2
+        a, b = 2 * self.space.shares**2
+        slope = form * (a / np.outer(1 - e, 1 - e) - b / np.outer(1 + e, 1 + e))
         rows, offset = self.space.rows @ directions, directions.T @ self.space.offset @ directions
-        value = form.diagonal() @ (1 / (1 - e**2))
+        value = form.diagonal() @ self._sizes(e)
         constant = value - slope.diagonal() @ e + (slope * offset).sum()
         return Cut(criterion, ((rows @ slope) * rows).sum(axis=1), float(constant))
 
@@ -227,7 +235,7 @@ class MipEngine:
         rows, space, pinned = self.search.instance.whitening.rows, self.space, self.patterns.pinned
         for arm, direction in ((1, directions[:, 0]), (-1, directions[:, -1])):
             parts = space.counts * (space.rows @ direction) ** 2
-            helpful = parts > tolerances.SINGULAR / (4 * len(space))
-            if ((rows[pinned == arm] @ direction) ** 2).sum() < tolerances.SINGULAR / 4:
+            helpful = parts > tolerances.OUTLIER / (4 * len(space))
+            if ((rows[pinned == arm] @ direction) ** 2).sum() < tolerances.OUTLIER / 4:
                 joined = problem.linear(np.append(arm * helpful, space.counts @ helpful) / 2)
                 problem.model.cuts.add(joined >= 1)

@@ -49,6 +49,8 @@ def run(
     )
 
     def result(status: str = "interrupted", *notes: str) -> Result:
+        if search.failure and search.failure.status == "solver_error":  # outranks other endings
+            status, notes = search.failure.status, (search.failure.message,)
         seconds = clock.elapsed + (previous.seconds if previous else 0.0)
         record = settings.record(clock.limit)
         return conclude(archive, search.proof, record, status, seconds=seconds, notes=list(notes))
@@ -81,9 +83,9 @@ def run(
         return result(*search.failure)
     if clock.stopped:
         return result("time_limit")
-    status = "time_limit" if math.isfinite(clock.limit) else "solver_error"
-    if (final := result(status)).status == "optimal":
+    if (final := result("time_limit")).status == "optimal":
         return final
+    status = "time_limit" if math.isfinite(clock.limit) else "solver_error"
     return result(status, "the inner maximum could not be bracketed closely enough")
 
 

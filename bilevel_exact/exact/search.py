@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -12,6 +13,10 @@ from bilevel_exact.clock import Clock
 from bilevel_exact.fronts import staircase
 from bilevel_exact.fronts.archive import Archive
 from bilevel_exact.fronts.proof import Proof
+from bilevel_exact.geometry.bounds import cutoffs_of
+from bilevel_exact.geometry.patterns import patterns_of
+from bilevel_exact.geometry.relaxation import Relaxation, Relaxed
+from bilevel_exact.geometry.space import Space
 
 
 class Failure(NamedTuple):
@@ -33,6 +38,15 @@ class Search:
 
     def __post_init__(self) -> None:
         self.instance = self.archive.instance
+
+    @cached_property
+    def relaxation(self) -> Relaxation:
+        return Relaxation(Space.of(self.instance, patterns_of(self.instance)))
+
+    def relaxed(self, steps: Floats) -> Relaxed:
+        """The relaxation's optimum for the least box that holds `steps`."""
+        corner = cutoffs_of(steps, 1).max(axis=0)
+        return self.relaxation.for_step(corner, self.archive.witnesses, self.clock)
 
     @property
     def clock(self) -> Clock:

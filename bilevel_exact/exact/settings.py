@@ -1,5 +1,6 @@
 """The choices for one solve, checked, and the engine that they name."""
 
+import logging
 import math
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -48,6 +49,11 @@ class Settings:
             from bilevel_exact.formulations.solver import Solver
 
             solver = Solver(solver).name
+        if solver != "highs" and engine != "mip":
+            logging.getLogger("bilevel_exact").warning(
+                f"Note: the {engine} engine uses no solver, so `--solver {solver}` has no effect. "
+                "Add `--engine mip`"
+            )
         if gap is None:
             gap = tolerances.MIP_GAP if engine == "mip" else tolerances.DEFAULT_GAP
         if not (isinstance(gap, Real) and 0 <= float(gap) < math.inf):

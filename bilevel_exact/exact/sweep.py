@@ -9,13 +9,15 @@ import numpy as np
 
 from bilevel_exact import tolerances
 from bilevel_exact.arrays import Floats
+from bilevel_exact.exact.relaxing import Planes
 from bilevel_exact.exact.search import Engine, Search
 from bilevel_exact.fronts import staircase
 from bilevel_exact.fronts.result import unproven
 from bilevel_exact.geometry.patterns import patterns_of
-from bilevel_exact.heuristics.annealing import anneal
+from bilevel_exact.heuristics.annealing import Annealer
 
 _GROWTH = 2.0
+_RELAXING_SECONDS = 1.0  # a round may spend this long on the relaxation, however short it is
 _SHARES = {"both": (1.0, 0.0, 0.5, 0.1, 0.02, 0.003), "I": (1.0, 1.0), "G": (0.0, 0.02)}
 
 
@@ -40,6 +42,8 @@ class Sweep:
         self.shrink = (
             gap - 1.5 * tolerances.ALLOWANCE if loose else min(engine.resolution, gap / 10)
         )
+        self._annealer = Annealer(search.archive, search.relaxation, _SHARES[criterion])
+        self._planes = Planes(search)
         self._stride = 0.5  # the part of the gap that the next shrunken steps try to remove
 
     def open_steps(self, gap: float, shrink: float) -> Floats:
@@ -78,11 +82,14 @@ class Sweep:
             effort = min(effort * _GROWTH, search.clock.remaining * search.threads / 4 + 0.1)
 
     def warm_up(self, seconds: float) -> None:
+        search = self.search
         if self.local_search:
-            search = self.search
-            shares = _SHARES[self.criterion]
-            anneal(search.archive, shares, seconds, search.rng, search.run_all)
-            search.tick()
+            self._annealer.run(seconds, search.rng, search.run_all)
+        clock = search.clock.within(
+            min(max(seconds, _RELAXING_SECONDS), search.clock.remaining / 4)
+        )
+        self._planes.close_below(self.final_steps(), clock)
+        search.tick()
 
     def round(self, effort: float) -> None:
         self.engine.solve(self.final_steps(), self.shrink, effort, hunt=True)

@@ -14,8 +14,9 @@ from bilevel_exact.arrays import Bools, Floats, Ints
 from bilevel_exact.formulations.designs import DesignModel
 from bilevel_exact.formulations.solver import linear
 from bilevel_exact.formulations.squares import add_squares, add_tangents
+from bilevel_exact.geometry.bounds import Centre
 from bilevel_exact.geometry.reduction import Basis
-from bilevel_exact.geometry.space import Space, slack
+from bilevel_exact.geometry.space import Space
 
 # A model serves other steps while their slacks are within this factor of those that scale it.
 _RESCALE = 1.5
@@ -50,6 +51,7 @@ class Subproblem(DesignModel):
         self, space: Space, basis: Basis | None, floor: tuple[float, float], step: Floats
     ) -> None:
         super().__init__(space, basis)
+        self.centre = Centre.ideal(space)
         self._floor = dict(zip("IG", floor, strict=True))
         self._scale = self._scales(step)
         self._highest_cutoff = np.inf  # for which the model still holds every design
@@ -60,7 +62,7 @@ class Subproblem(DesignModel):
         model.I, model.G = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, None))
         model.objective = pyo.Objective(expr=model.G if np.isfinite(step[1]) else model.I)
         self.step = step
-        self._add_bound("I", floor[0], space.form_rows(np.diag(space.moments)))
+        self._add_bound("I", floor[0], self.centre.square_rows(space, np.diag(space.moments)))
 
     def _scales(self, step: Floats) -> dict[str, float]:
         return {
@@ -70,6 +72,9 @@ class Subproblem(DesignModel):
 
     def _limit(self, criterion: str) -> float:
         return float(self.step.min() if criterion == "I" else self.step[1])
+
+    def _slack(self, criterion: str, floor: float) -> float:
+        return min(float(self.centre.slack(floor, self._limit(criterion))), 4 * floor)  # |Δ| <= 2
 
     def suits(self, step: Floats) -> bool:
         ratios = np.array([self._scales(step)[name] / self._scale[name] for name in "IG"])
@@ -83,14 +88,14 @@ class Subproblem(DesignModel):
             excess = (self._limit(name) - floor) / self._scale[name] + tolerances.MIP_MARGIN
             self.model.component(name).setub(max(excess, 0) if np.isfinite(excess) else None)
         for name, floor, scale, _, block in self._bounds:
-            room = max(float(slack(floor, self._limit(name))) / scale, 0) + tolerances.MIP_MARGIN
+            room = max(self._slack(name, floor) / scale, 0) + tolerances.MIP_MARGIN
             block.total.setub(room)
             for y in block.y.values():
                 y.bounds = (-(room**0.5), room**0.5)
 
     def _add_bound(self, criterion: str, floor: float, rows: Floats) -> None:
         """floor + |rows @ (d, 1)|² is at most the criterion, in the separable form."""
-        scale = max(float(slack(floor, self._limit(criterion))), tolerances.RESOLUTION * floor)
+        scale = max(self._slack(criterion, floor), tolerances.RESOLUTION * floor)
         rows = rows / np.sqrt(scale)
         block = add_squares(self.model, f"bound{len(self._bounds)}", self.in_k(rows), self.model.k)
         unit = self._scale[criterion]
@@ -107,7 +112,7 @@ class Subproblem(DesignModel):
             np.allclose(w, known, rtol=0, atol=1e-2 * np.abs(w).max()) for known in self._witnesses
         ):
             self._witnesses.append(w)
-            self._add_bound("G", float(w @ w), self.space.witness_rows(w))
+            self._add_bound("G", float(w @ w), self.centre.witness_rows(self.space, w))
 
     def add_cut(self, cut: Cut) -> None:
         if self._limit(cut.criterion) == np.inf:  # it could cut nothing off

@@ -121,15 +121,9 @@ def reproduces(instance: Instance, stored: Point) -> bool:
 
 def _attained(instance: Instance, point: Point) -> bool:
     """Whether a regular design has the variance G at the worst case that is saved with it."""
-    z = []
-    for covariate in instance.subjects.covariates:
-        value = point.worst_case.get(covariate.name)
-        if value in covariate.levels:
-            value = covariate.levels.index(value)
-        elif covariate.levels or not isinstance(value, int | float):
-            return False
-        z += covariate.code(np.array([value], dtype=float))
-    w = instance.terms.expand(np.array([z], dtype=float))[0] @ instance.whitening.transform
+    if (z := instance.region.locate(point.worst_case)) is None:
+        return False
+    (w,) = instance.whitened(z[None])
     variance = w @ instance.whitening.covariance(point.allocation) @ w
     return bool(abs(variance - point.G) <= _SAVED_SUBJECT * point.G)
 

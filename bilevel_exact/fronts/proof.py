@@ -42,14 +42,18 @@ class Proof:
 def _cell_floor(instance: Instance) -> float:
     """A bound on G for a model with one term for each distinct subject.
 
-    The variance in a cell that is split a to b is then exactly (1/a + 1/b)/4. The rarest cell
-    decides G, and the designs that tie there are far too many to list.
+    The variance in a cell that is split m to n is then exactly a/m + b/n. The rarest cell decides
+    G, and the designs that tie there are far too many to list.
     """
-    _, cell, counts = np.unique(instance.coded, axis=0, return_inverse=True, return_counts=True)
-    if len(counts) > instance.p:
+    cells, cell = np.unique(instance.subjects.values, axis=0, return_inverse=True)
+    if len(cells) > instance.p:
         return 0.0
-    pinned = instance.constraints.pinned
-    larger = np.max(
-        [(counts + 1) // 2, *(np.bincount(cell.ravel(), pinned == arm) for arm in (-1, 1))], axis=0
-    )
-    return float(np.max(1 / larger + 1 / np.maximum(counts - larger, 1)) / 4)
+    floors, (a, b) = [0.0], np.array(instance.variances) / 4
+    for k, values in enumerate(cells):
+        pinned = instance.constraints.pinned[cell.ravel() == k]
+        least, others = (max(1, int((pinned == arm).sum())) for arm in (-1, 1))
+        m = np.arange(least, len(pinned) - others + 1)
+        population = instance.population
+        if len(m) and (not population or (population.values == values).all(axis=1).any()):
+            floors.append(float(np.min(a / m + b / (len(pinned) - m))))
+    return max(floors)

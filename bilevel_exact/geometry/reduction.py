@@ -13,7 +13,6 @@ from bilevel_exact.arrays import Floats, Ints, triangular_factor
 from bilevel_exact.clock import Clock
 from bilevel_exact.compiled import kernel, part
 from bilevel_exact.geometry.space import Space
-from bilevel_exact.problem.whitening import as_integers
 
 MAX_PATTERNS = 160  # beyond this the basis alone would take longer than any proof could repay
 _LOVASZ = 0.99
@@ -78,7 +77,7 @@ def kernel_first(space: Space, clock: Clock) -> Basis:
     basis = Basis.unit(space)
     box = space.ball_rows
     moments = space.form_rows(np.eye(len(space.moments)))[:, :-1]
-    exact = as_integers(space.exact_rows)[0]
+    exact = space.matrix.integers[0]
     finest = max(
         max(column) // (math.gcd(*column) or 1) for column in (exact - exact.min(axis=0)).T
     )

@@ -1,22 +1,35 @@
-"""The designs as integer points d, with the quadratic lower bounds on the criteria.
+"""The designs as integer points d.
 
-E(d) = offset + Σ d_t u_t u_t' is the whitened difference between the arms' moments, and
-Σ = (I - E²)⁻¹. By Jensen's inequality a variance with floor v = w'w is at least v²/(v - |Ew|²).
+E(d) = offset + Σ d_t u_t u_t' is the whitened difference between the arms' matrices, which are
+A = (1 - E)/2 for arm -1 and B = (1 + E)/2.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from bilevel_exact.arrays import Bools, Exact, Floats, Ints
+from bilevel_exact.arrays import Bools, Floats, Ints
 from bilevel_exact.geometry.patterns import Patterns
 from bilevel_exact.problem.instance import Instance
+from bilevel_exact.problem.matrix import ModelMatrix
 
 
-def slack(floor: Floats | float, cutoff: Floats | float) -> Floats:
-    """The largest |Ew|², or tr(EME) for I, that keeps a variance of this floor below `cutoff`."""
-    return np.asarray(floor * (1 - floor / np.asarray(cutoff)))
+def form_axes(form: Floats) -> tuple[Floats, Floats]:
+    """Eigenvalues and vectors. The values are lowered by their rounding, so bounds stay valid."""
+    sizes, axes = np.linalg.eigh(form)
+    return np.maximum(sizes - len(form) * np.finfo(float).eps * 4 * sizes[-1], 0), axes
+
+
+def pair_rows(u: Floats, sizes: Floats, offset: Floats | None = None) -> Floats:
+    """Rows F with |F @ d|² = tr(E·diag(sizes)·E); on (d, 1) if E has an offset."""
+    i, j = np.triu_indices(len(sizes))
+    products = u[:, i] * u[:, j]
+    if offset is not None:
+        products = np.vstack([products, offset[i, j]])
+    return np.asarray(
+        products.T * np.sqrt(np.where(i == j, sizes[i], sizes[i] + sizes[j]))[:, None]
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +37,7 @@ class Space:
     """The d with |d| <= counts, d = counts (mod 2) and low <= sums @ d <= high."""
 
     rows: Floats  # u_t
-    exact_rows: Exact  # h(z_t)
+    matrix: ModelMatrix  # h(z_t)
     counts: Ints
     offset: Floats  # from the subjects that cannot move
     sums: Ints
@@ -32,18 +45,24 @@ class Space:
     high: Ints
     moments: Floats  # the diagonal of the whitened M
     symmetric: bool  # whether -d is allowed, and as good, whenever d is
+    shares: Floats  # the arms' ideal shares α and β, with Σ = α²A⁻¹ + β²B⁻¹
+    intercept: Floats  # e, with u'e = 1 for every subject, so that e'Ee is the sum of x
+    total: int | None  # that sum, if the arms' sizes are fixed
 
     @classmethod
     def of(cls, instance: Instance, patterns: Patterns) -> "Space":
-        rows = instance.whitening.rows
+        rows, c = instance.whitening.rows, instance.constraints
         return cls(
             rows[patterns.first],
-            instance.exact_matrix[patterns.first],
+            instance.matrix.of(patterns.first),
             patterns.counts,
             (rows.T * patterns.pinned) @ rows,
             *patterns.limits(),
             instance.whitening.moments,
-            instance.constraints.symmetric,
+            c.symmetric,
+            instance.whitening.shares,
+            rows.sum(axis=0),
+            c.total_low if c.total_low == c.total_high else None,
         )
 
     def __len__(self) -> int:
@@ -53,15 +72,15 @@ class Space:
         """The designs that agree with d outside the `free` patterns."""
         fixed = np.where(free, 0, d)
         touched = self.sums[:, free].any(axis=1)
-        return Space(
-            self.rows[free],
-            self.exact_rows[free],
-            self.counts[free],
-            self.difference(fixed),
-            np.ascontiguousarray(self.sums[touched][:, free]),
-            (self.low - self.sums @ fixed)[touched],
-            (self.high - self.sums @ fixed)[touched],
-            self.moments,
+        return replace(
+            self,
+            rows=self.rows[free],
+            matrix=self.matrix.of(free),
+            counts=self.counts[free],
+            offset=self.difference(fixed),
+            sums=np.ascontiguousarray(self.sums[touched][:, free]),
+            low=(self.low - self.sums @ fixed)[touched],
+            high=(self.high - self.sums @ fixed)[touched],
             symmetric=False,
         )
 
@@ -88,16 +107,10 @@ class Space:
         """|rows @ (d, 1)| <= 1 is the ball through the box's corners."""
         return np.eye(len(self), len(self) + 1) / (np.sqrt(len(self)) * self.counts[:, None])
 
-    def form_rows(self, form: Floats) -> Floats:
-        """Rows F with |F @ (d, 1)|² = tr(E S E) for a positive semidefinite `form` S."""
-        sizes, directions = np.linalg.eigh(form)
-        # The eigenvalues are lowered by their rounding error, so that the bound stays valid.
-        sizes = np.maximum(sizes - len(form) * np.finfo(float).eps * 4 * sizes[-1], 0)
-        i, j = np.triu_indices(len(form))
-        scale = np.sqrt(np.where(i == j, sizes[i], sizes[i] + sizes[j]))
-        rows = self.rows @ directions
-        offset = directions.T @ self.offset @ directions
-        return np.vstack([rows[:, i] * rows[:, j], offset[i, j]]).T * scale[:, None]
+    def form_rows(self, form: Floats, about: Floats | float = 0.0) -> Floats:
+        """Rows F with |F @ (d, 1)|² = tr(ΔSΔ), for Δ = E - about and a semidefinite `form` S."""
+        sizes, axes = form_axes(form)
+        return pair_rows(self.rows @ axes, sizes, axes.T @ (self.offset - about) @ axes)
 
     def witness_rows(self, w: Floats) -> Floats:
         """Rows F with F @ (d, 1) = Ew."""

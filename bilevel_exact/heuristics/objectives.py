@@ -122,7 +122,7 @@ class ZhangExact(Objective):
         difference = (self.u.T * x) @ self.u
         surrogate = instance.whitening.in_terms(np.eye(instance.p) + difference @ difference)
         z, value, _ = instance.region.worst_case(surrogate, lambda: self.clock.stopped)
-        w = instance.terms.expand(z[None])[0] @ instance.whitening.transform
+        w = instance.whitened(z[None])[0]
         if not np.isclose(self._likely, w).all(axis=1).any():
             self._likely = np.vstack([self._likely[1 - _LIKELY :], w])
         return w, value

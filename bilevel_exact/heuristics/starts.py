@@ -17,7 +17,7 @@ def regular_design(instance: Instance, rng: np.random.Generator, clock: Clock) -
 
     def rank(x: Ints) -> int:
         shares = np.linalg.eigvalsh(rows[x > 0].T @ rows[x > 0])
-        return int((np.minimum(shares, 1 - shares) >= 2 * tolerances.SINGULAR).sum())
+        return int((np.minimum(shares, 1 - shares) >= tolerances.OUTLIER).sum())
 
     x = constraints.sample(rng)
     best = rank(x)
@@ -29,4 +29,4 @@ def regular_design(instance: Instance, rng: np.random.Generator, clock: Clock) -
             trial[rng.choice(instance.n, rng.integers(1, 3), replace=False)] *= -1
         if not constraints.violation(trial) and (found := rank(trial)) >= best:
             x, best = trial, found
-    return x if best == instance.p else None
+    return x if best == instance.p or instance.whitening.covariance(x) is not None else None

@@ -20,6 +20,7 @@ class Landscape(NamedTuple):
     rows: Floats  # whitened subjects, then a row of zeros: the partner in a flip
     moments: Floats
     witnesses: Floats
+    scales: Floats  # Σ is the sum of these times the arms' inverses
     free: Ints  # the subjects that may move
     stratum: Ints
     low: Ints  # on each stratum's sum of x, and last on the whole sum
@@ -34,7 +35,7 @@ class Walker(NamedTuple):
     sums: Ints
     inverses: Floats  # of the two arms' matrices; arm -1 first
     images: Floats  # [arm, subject]: the inverse times the subject's row
-    fresh: Ints  # whether each subject's images are up to date
+    fresh: Ints  # the state for which each subject's images hold; last, the present state
     variances: Floats  # at the witnesses
     trial: Floats
     weights: Floats  # [arm]: the three entries of the move's 2 by 2 Woodbury matrix
@@ -76,11 +77,11 @@ def _allowed(land: Landscape, walker: Walker, i: int, j: int) -> bool:
 
 @part
 def _refresh(land: Landscape, walker: Walker, i: int) -> None:
-    if not walker.fresh[i]:
+    if walker.fresh[i] != walker.fresh[-1]:
         for arm in range(2):
             for k in range(len(land.moments)):
                 walker.images[arm, i, k] = _dot(walker.inverses[arm, k], land.rows[i])
-        walker.fresh[i] = 1
+        walker.fresh[i] = walker.fresh[-1]
 
 
 @part
@@ -112,7 +113,8 @@ def _changes(land: Landscape, walker: Walker, i: int, j: int, witness: int) -> f
         a1 += images[1, i, k] * w
         b1 += images[1, j, k] * w
     first = s[0, 0] * a0 * a0 + 2 * s[0, 1] * a0 * b0 + s[0, 2] * b0 * b0
-    return (first + s[1, 0] * a1 * a1 + 2 * s[1, 1] * a1 * b1 + s[1, 2] * b1 * b1) / 4
+    second = s[1, 0] * a1 * a1 + 2 * s[1, 1] * a1 * b1 + s[1, 2] * b1 * b1
+    return land.scales[0] * first + land.scales[1] * second
 
 
 @summation
@@ -120,10 +122,12 @@ def _average_change(land: Landscape, walker: Walker, i: int, j: int) -> float:
     total = 0.0
     for arm in range(2):
         s0, s1, s2 = walker.weights[arm, 0], walker.weights[arm, 1], walker.weights[arm, 2]
+        change = 0.0
         for k in range(len(land.moments)):
             a, b = walker.images[arm, i, k], walker.images[arm, j, k]
-            total += land.moments[k] * (s0 * a * a + 2 * s1 * a * b + s2 * b * b)
-    return total / 4
+            change += land.moments[k] * (s0 * a * a + 2 * s1 * a * b + s2 * b * b)
+        total += land.scales[arm] * change
+    return total
 
 
 @part
@@ -139,8 +143,7 @@ def _apply(land: Landscape, walker: Walker, i: int, j: int) -> None:
             walker.x[subject] *= -1
             walker.sums[land.stratum[subject]] += 2 * walker.x[subject]
             walker.sums[-1] += 2 * walker.x[subject]
-    for k in range(len(walker.x)):
-        walker.fresh[k] = 0
+    walker.fresh[-1] += 1
     for k in range(len(walker.trial)):
         walker.variances[k] = walker.trial[k]
 

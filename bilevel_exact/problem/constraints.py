@@ -23,7 +23,10 @@ class Constraints:
         subjects: Subjects,
         max_imbalance: int | str | None = None,
         arm_sizes: str | Sequence[int] | None = None,
+        *,
+        alike: bool = True,
     ) -> None:
+        self._alike = alike  # whether the arms have the same error variance
         n = len(subjects.rows)
         if arm_sizes is not None and max_imbalance is not None:
             raise InputError("give either --arm-sizes or --max-imbalance, not both")
@@ -77,8 +80,8 @@ class Constraints:
 
     @property
     def symmetric(self) -> bool:
-        """Whether -x is allowed whenever x is."""
-        return not self.pinned.any() and self._size_range[0] == -self._size_range[1]
+        """Whether -x is allowed, and as good, whenever x is."""
+        return self._alike and not self.pinned.any() and self._size_range[0] == -self._size_range[1]
 
     def describe(self) -> str:
         if self.arm_sizes:

@@ -2,9 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,8 +53,34 @@ class Region:
         z[:, varying] = mixes
         return z
 
+    def expand(self, z: Floats) -> Floats:
+        """The row of each point, in the coordinates in which the region takes a covariance."""
+        return self.terms.expand(z)
+
     def variances(self, covariance: Floats, z: Floats) -> Floats:
-        return _forms(self.terms.expand(z), covariance)
+        return _forms(self.expand(z), covariance)
+
+    def decode(self, z: Floats) -> dict[str, str | float]:
+        """A point in the user's units."""
+        return {c.name: c.decode(v) for c, v in zip(self.terms.covariates, z, strict=True)}
+
+    def locate(self, subject: Mapping[str, Any]) -> Floats | None:
+        """The point for a subject in the user's units, or None if there is none."""
+        if (values := self._values(subject)) is None:
+            return None
+        pairs = zip(self.terms.covariates, values, strict=True)
+        return np.array([c.code(np.array([value]))[0] for c, value in pairs], dtype=float)
+
+    def _values(self, subject: Mapping[str, Any]) -> list[float] | None:
+        values = []
+        for covariate in self.terms.covariates:
+            value = subject.get(covariate.name)
+            if value in covariate.levels:
+                value = covariate.levels.index(value)
+            elif covariate.levels or not isinstance(value, int | float):
+                return None
+            values.append(float(value))
+        return values
 
     def worst_case(
         self, covariance: Floats, stopped: Callable[[], bool] = lambda: False

@@ -1,92 +1,140 @@
-"""Coordinates in which H'H is the identity and M is diagonal, so that all sums are well scaled."""
+"""Coordinates in which H'H is the identity and M is diagonal, and a design's Σ in them.
 
-import math
+Variances are in units in which the least possible Σ is the identity. With α and β the arms'
+shares of the sum of their standard deviations, Σ = α²A⁻¹ + β²B⁻¹: a term for each arm.
+"""
+
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from bilevel_exact import tolerances
-from bilevel_exact.arrays import Exact, Floats, Ints, triangular_factor
+from bilevel_exact.arrays import Floats, Ints, triangular_factor
 from bilevel_exact.errors import InputError
+from bilevel_exact.problem.matrix import ModelMatrix
 from bilevel_exact.problem.terms import Terms
 
-_CHEAP_PRODUCT = 1_000_000  # multiplications of integers: a tenth of a second
+ARMS = (-1, 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Whitening:
-    """With u = h(z) @ transform: the subjects' `rows` are orthonormal, E[uu'] = diag(`moments`)."""
+    """The subjects' `rows` u are orthonormal. A patient's variance is w'Σw, and E[ww'] is diagonal.
+
+    w is the region's row for the patient, times `transform`.
+    """
 
     transform: Floats
     rows: Floats
-    moments: Floats
+    moments: Floats  # the diagonal of E[ww']
+    shares: Floats  # α and β: Neyman's allocation, at which Σ is the identity
+    matrix: ModelMatrix
+    factors: tuple[Floats, Floats]  # the rows are `matrix` times the exact product of these
 
     def covariance(self, x: Ints) -> Floats | None:
-        """Σ = (A⁻¹ + B⁻¹)/4 in these coordinates, or None if an arm is singular.
-
-        The singular values come from the arms' rows: forming A and B would lose half the digits.
-        """
+        """Σ, or None if an arm is exactly singular."""
         p = len(self.moments)
         covariance = np.zeros((p, p))
-        for arm in (self.rows[x * x[0] > 0], self.rows[x * x[0] < 0]):
-            if len(arm) < p:
+        for arm, share in zip(ARMS, self.shares, strict=True):
+            inverse = self._inverse(x == arm) if np.count_nonzero(x == arm) >= p else None
+            if inverse is None:
                 return None
-            _, sizes, directions = np.linalg.svd(arm, full_matrices=False)
-            if sizes[-1] ** 2 < tolerances.SINGULAR:
-                return None
-            root = directions.T / (2 * sizes)
-            covariance += root @ root.T
+            covariance += share**2 * inverse
         return covariance
 
     def in_terms(self, covariance: Floats) -> Floats:
-        """A covariance in the coordinates of h."""
+        """A covariance in the coordinates that the region uses."""
         return self.transform @ covariance @ self.transform.T
 
+    def spans(self, members: np.ndarray) -> bool:
+        """Whether the model can be fitted to these subjects, decided in integers."""
+        return bool(self._gram(members).rank() == len(self.moments))
 
-def as_integers(matrix: np.ndarray) -> tuple[Exact, Exact]:
-    """Floats or fractions as exact integers, with the denominator of each column."""
-    ratios = [[value.as_integer_ratio() for value in column] for column in matrix.T.tolist()]
-    scales = [math.lcm(*{below for _, below in column}) for column in ratios]
-    columns = [
-        [above * (scale // below) for above, below in column]
-        for column, scale in zip(ratios, scales, strict=True)
-    ]
-    return np.array(columns, dtype=object).T, np.array(scales, dtype=object)
+    def _inverse(self, members: np.ndarray) -> Floats | None:
+        """From the singular values of the arm's rows: forming A would lose half the digits."""
+        _, sizes, directions = np.linalg.svd(self.rows[members], full_matrices=False)
+        if sizes[-1] ** 2 >= tolerances.ILL_CONDITIONED:
+            root = directions.T / sizes
+            return np.asarray(root @ root.T)
+        if (gram := self._gram(members)).rank() < len(sizes):
+            return None
+        first, second = map(_rational, self.factors)
+        transform = _rational(np.diag(self.matrix.integers[1])).inv() * first * second
+        inverse = (transform.transpose() * gram * transform).inv()
+        try:
+            return np.array([[int(v.p) / int(v.q) for v in row] for row in inverse.tolist()])
+        except OverflowError:
+            raise InputError("a covariate's values span too many orders of magnitude") from None
+
+    def _gram(self, members: np.ndarray) -> Any:
+        from flint import fmpz_mat
+
+        whole = self.matrix.integers[0][members]
+        rows = fmpz_mat(len(whole), len(self.moments), whole.ravel().tolist())
+        return rows.transpose() * rows
 
 
-def whiten(terms: Terms, exact_matrix: Exact, matrix: Floats) -> Whitening:
-    """Raises InputError, naming the term, if the model matrix is collinear."""
-    triangle = triangular_factor(matrix)
-    _check_rank(terms, triangle)
-    transform = np.linalg.inv(triangle)
-    large = matrix.size * len(terms) > _CHEAP_PRODUCT
-    if large and np.linalg.cond(triangle) <= tolerances.EXACT_WHITENING:
-        rows = matrix @ transform
-    else:
-        # Any invertible transform leaves the criteria as they are, so only this product,
-        # in which nearly equal columns cancel, has to be exact.
-        left, left_scales = as_integers(exact_matrix)
-        common = math.lcm(*left_scales)
-        right, right_scales = as_integers(transform)
-        product = left @ (right * (common // left_scales)[:, None])
-        rows = (product / (common * right_scales)).astype(float)
+def _rational(matrix: np.ndarray) -> Any:
+    from flint import fmpq, fmpq_mat
+
+    return fmpq_mat([[fmpq(*value.as_integer_ratio()) for value in row] for row in matrix.tolist()])
+
+
+def whiten(
+    matrix: ModelMatrix,
+    variances: tuple[float, float],
+    people: ModelMatrix | None = None,
+    weights: Floats | None = None,
+) -> tuple[Whitening, Floats | None]:
+    """For the region, or for a population of `people`, whose rows w are returned too.
+
+    Raises InputError, naming the term, if either matrix is collinear.
+    """
+    terms, triangle = matrix.terms, triangular_factor(matrix.floats)
+    if fault := _dependent_term(terms, triangle):
+        raise InputError(
+            f"{fault}, so the model cannot be fitted: leave it out with --covariates or --terms"
+        )
+    # Any invertible transform leaves the criteria as they are, so only the product with this
+    # one, in which nearly equal columns cancel, has to be exact.
+    rough = np.asarray(np.linalg.inv(triangle), dtype=float)
+    rows = matrix.times(rough)
     polish = np.linalg.inv(np.linalg.cholesky(rows.T @ rows)).T
-    root = np.linalg.cholesky(terms.moments.astype(float))
-    rotation, sizes, _ = np.linalg.svd((transform @ polish).T @ root)
-    return Whitening(transform @ polish @ rotation, rows @ polish @ rotation, sizes**2)
+    deviations = np.sqrt(variances)
+    unit = deviations.sum() / 2
+    if people is None or weights is None:
+        listed, root = None, np.linalg.cholesky(terms.moments.astype(float)).T @ rough
+    else:
+        if fault := _dependent_term(terms, triangular_factor(people.floats)):
+            raise InputError(
+                f"the population does not span the model: in it, {fault}. "
+                "Add people who differ in that, or leave the term out"
+            )
+        listed = rows if people is matrix else people.times(rough)
+        root = triangular_factor(listed * np.sqrt(weights / weights.sum())[:, None])
+    rotation, sizes, _ = np.linalg.svd((root @ polish).T)
+    fine = polish @ rotation
+    whitening = Whitening(
+        transform=unit * rough @ fine if listed is None else np.eye(len(terms)),
+        rows=rows @ fine,
+        moments=(unit * sizes) ** 2,
+        shares=deviations / deviations.sum(),
+        matrix=matrix,
+        factors=(rough, fine),
+    )
+    return whitening, None if listed is None else unit * listed @ fine
 
 
-def _check_rank(terms: Terms, triangle: Floats) -> None:
+def _dependent_term(terms: Terms, triangle: Floats) -> str | None:
     lengths = np.linalg.norm(triangle, axis=0)
     for j, name in enumerate(terms.names):
-        if abs(triangle[j, j]) > tolerances.COLLINEAR * lengths[j]:
+        if j < len(triangle) and abs(triangle[j, j]) > tolerances.COLLINEAR * lengths[j]:
             continue
         weights = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j])) * lengths[:j]
         others = [terms.names[k] for k in range(1, j) if weights[k] > 1e-3 * lengths[j]]
         cause = f"is collinear with {', '.join(others)}" if others else "is constant"
         if np.count_nonzero(terms.factors[j]) > 1:
             cause += " (does a combination of levels have no subject?)"
-        raise InputError(
-            f"term {name} {cause}, so the model cannot be fitted: "
-            "leave it out with --covariates or --terms"
-        )
+        return f"term {name} {cause}"
+    return None

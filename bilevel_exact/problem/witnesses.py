@@ -8,7 +8,7 @@ from bilevel_exact import tolerances
 from bilevel_exact.arrays import Floats
 from bilevel_exact.problem.instance import Instance
 
-_FIRST_WITNESSES = 256
+_FIRST_WITNESSES, _LATER_WITNESSES = 256, 32
 
 
 class Witnesses(NamedTuple):
@@ -23,8 +23,13 @@ class Witnesses(NamedTuple):
         z = instance.region.largest(floor, _FIRST_WITNESSES)[0]
         return cls(np.empty((0, instance.p)), np.empty(0)).including(instance, z)
 
+    def highest_at(self, instance: Instance, covariance: Floats) -> "Witnesses":
+        """With the points of highest variance under a whitened covariance."""
+        z = instance.region.largest(instance.whitening.in_terms(covariance), _LATER_WITNESSES)[0]
+        return self.including(instance, z)
+
     def including(self, instance: Instance, z: Floats) -> "Witnesses":
-        new = instance.terms.expand(z) @ instance.whitening.transform
+        new = instance.whitened(z)
         if len(self.w):
             distance = np.abs(new[:, None] - self.w).max(axis=2).min(axis=1)
             new = new[distance > tolerances.RESOLUTION * np.abs(new).max(axis=1)]

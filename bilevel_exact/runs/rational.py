@@ -8,7 +8,7 @@ from bilevel_exact.arrays import Exact, Floats, Ints
 from bilevel_exact.clock import Clock
 from bilevel_exact.problem import bernstein
 from bilevel_exact.problem.instance import Instance
-from bilevel_exact.problem.whitening import as_integers
+from bilevel_exact.problem.matrix import as_integers
 
 SHORTLIST = 256  # vertices that are evaluated exactly; floats pick them if there are more
 _WIDTH = Fraction(1, 10**11)

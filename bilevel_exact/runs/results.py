@@ -1,4 +1,4 @@
-"""result.json, in format version 1: see docs/formats.md. Every later release must read it."""
+"""result.json, in every format version so far: see docs/formats.md."""
 
 import json
 import math
@@ -13,9 +13,9 @@ from bilevel_exact.tables.files import read_bytes
 from bilevel_exact.fronts.points import Point
 from bilevel_exact.fronts.result import STATUSES, Bounds, Corner, Result
 from bilevel_exact.problem.instance import Instance
-from bilevel_exact.tables.subjects import MAX_SUBJECTS, Covariate, Subjects
+from bilevel_exact.tables.subjects import MAX_SUBJECTS, Covariate, Population, Subjects
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "result.json"
 _MAX_BYTES = 200 * 2**20
 
@@ -74,6 +74,8 @@ def instance_record(instance: Instance) -> dict[str, Any]:
         ],
         "max_imbalance": constraints.max_imbalance,
         "arm_sizes": constraints.arm_sizes,
+        "variances": instance.variances,
+        "population": instance.population and _population_record(instance.population, subjects),
         "pinned": subjects.pinned,
         "strata": subjects.strata,
         "arm_labels": subjects.arm_labels,
@@ -87,6 +89,15 @@ def instance_record(instance: Instance) -> dict[str, Any]:
             "notes": subjects.notes,
             "rows": subjects.rows,
         },
+    }
+
+
+def _population_record(population: Population, subjects: Subjects) -> dict[str, Any]:
+    columns = zip(subjects.covariates, population.values.T, strict=True)
+    return {
+        "name": population.name,
+        "values": [(values.astype(int) if c.levels else values).tolist() for c, values in columns],
+        "weights": population.weights.tolist(),
     }
 
 
@@ -118,14 +129,21 @@ def read_result(run: str | os.PathLike[str]) -> Result:
             f"{path} has format_version {version}, which is newer than the version "
             f"{FORMAT_VERSION} that this release reads: upgrade bilevel-exact"
         )
-    if version != FORMAT_VERSION:
+    if type(version) is not int or version < 1:
         raise InputError(f"{path} is not a result: it has no valid format_version")
     try:
-        return _result(record)
+        return _result(_migrated(record))
     except KeyError as error:
         raise InputError(f"{path} is damaged: the field {error} is missing") from None
     except (TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
         raise InputError(f"{path} is damaged: {error}") from None
+
+
+def _migrated(record: dict[str, Any]) -> dict[str, Any]:
+    """A record of any version, as the present one would hold it."""
+    if record["format_version"] == 1:
+        record["instance"] |= {"variances": [1, 1], "population": None}
+    return record
 
 
 def as_result(result: Result | str | os.PathLike[str]) -> Result:
@@ -215,7 +233,20 @@ def _instance(record: dict[str, Any]) -> Instance:
         notes=tuple(map(str, table["notes"])),
     )
     options = {name: record[name] for name in ("model", "terms", "max_imbalance", "arm_sizes")}
+    options["variances"] = [_number(value, "a variance") for value in record["variances"]]
+    if record["population"] is not None:
+        options["population"] = _population(record["population"], subjects)
     return Instance(subjects, name=str(record["name"]), **options)
+
+
+def _population(entry: dict[str, Any], subjects: Subjects) -> Population:
+    weights = [_number(weight, "a weight") for weight in entry["weights"]]
+    columns = [[_number(value, "a covariate") for value in column] for column in entry["values"]]
+    _require(0 < len(weights) <= MAX_SUBJECTS and min(weights) > 0, "a weight is not positive")
+    for covariate, column in zip(subjects.covariates, columns, strict=True):
+        known = not covariate.levels or set(column) <= set(range(len(covariate.levels)))
+        _require(known and len(column) == len(weights), "its population has impossible values")
+    return Population(str(entry["name"]), np.array(columns).T, np.array(weights))
 
 
 def _covariate(entry: dict[str, Any], n: int) -> Covariate:

@@ -89,3 +89,18 @@ class Subjects:
             return [row[self.id_column] for row in self.rows]
         positions = np.arange(1, len(self.rows) + len(self.dropped) + 1)
         return [str(position) for position in np.delete(positions, list(self.dropped))]
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """The people whom I and G are over, where that is not the whole region."""
+
+    name: str  # "sample" for the trial's own subjects
+    values: Floats  # as for the subjects, but perhaps outside their ranges
+    weights: Floats  # positive, with any sum
+
+    def describe(self) -> str:
+        if self.name == "sample":
+            return "the trial's own subjects"
+        weighted = ", weighted" if np.ptp(self.weights) else ""
+        return f"the {len(self.weights)} rows of {self.name}{weighted}"

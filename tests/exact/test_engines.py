@@ -31,7 +31,7 @@ def test_front_equals_brute_force(name, engine):
 @pytest.mark.parametrize("name", ["binary", "odd n", "pinned twin", "two to one", "quadratic"])
 def test_engines_need_no_local_search(name, engine, monkeypatch):
     """It finds these small fronts unaided, which would hide an engine that closes steps wrongly."""
-    monkeypatch.setattr("bilevel_exact.exact.sweep.anneal", lambda *_: None)
+    monkeypatch.setattr("bilevel_exact.heuristics.annealing.Annealer.run", lambda *_: None)
     result = bx.solve(CASES[name].instance, engine=engine, threads=1)
     assert result.status == "optimal"
     assert values(result) == pytest.approx(CASES[name].front, rel=1e-9)

@@ -22,7 +22,7 @@ from bilevel_exact.fronts.points import values_of
 from bilevel_exact.fronts.proof import Proof
 from bilevel_exact.geometry.patterns import patterns_of
 from bilevel_exact.geometry.reduction import kernel_first, reduce
-from bilevel_exact.geometry.space import Space, slack
+from bilevel_exact.geometry.space import Space
 
 NAMES = [rule.name for rule in fields(Rules)]
 NONE = dict.fromkeys(NAMES, False)
@@ -132,24 +132,6 @@ def test_a_node_budget_never_understates_the_gap(name, monkeypatch):
         assert gaps[-1] >= true_gap(values_of(front), exact)
         assert (search.proof.lower_bound <= exact.min(axis=0)).all()
     assert gaps[0] > 1e-3 > 1e-9 >= gaps[-1]
-
-
-@seeded
-@given(seed=st.integers(0, 10**6), name=st.sampled_from(sorted(CASES)))
-def test_the_quadratic_bounds_hold(seed, name):
-    instance, rng = CASES[name].instance, np.random.default_rng(seed)
-    space, witnesses = (
-        Space.of(instance, patterns_of(instance)),
-        Archive(instance, Clock()).witnesses,
-    )
-    for x in (instance.constraints.sample(rng) for _ in range(30)):
-        if (sigma := instance.whitening.covariance(x)) is not None:
-            d = np.append(patterns_of(instance).merge(x), 1)
-            used = np.sum((space.form_rows(np.diag(space.moments)) @ d) ** 2)
-            assert used <= slack(instance.floor[0], sigma.diagonal() @ space.moments) + 1e-12
-            for w, floor in zip(*witnesses, strict=True):
-                used = np.sum((space.witness_rows(w) @ d) ** 2)
-                assert used <= slack(floor, w @ sigma @ w) + 1e-12
 
 
 def test_reduced_bases_span_the_same_designs():

@@ -7,10 +7,10 @@ import numpy as np
 from bilevel_exact import tolerances
 from bilevel_exact.arrays import Floats, Ints
 from bilevel_exact.exact.lattice.listing import NODE_SECONDS, Listing, Rules, building_seconds
+from bilevel_exact.exact.relaxing import Planes
 from bilevel_exact.exact.search import Search
 from bilevel_exact.geometry.patterns import patterns_of
 from bilevel_exact.geometry.reduction import MAX_PATTERNS, Basis, kernel_first
-from bilevel_exact.geometry.space import Space
 
 _NEIGHBOURHOOD = 44
 _OUT_OF_REACH = 50  # times a round's effort
@@ -24,15 +24,18 @@ class LatticeEngine:
     def __init__(self, search: Search, rules: Rules | None = None) -> None:
         self.search, self.rules = search, rules or Rules()
         self.patterns = patterns_of(search.instance)
-        self.space = Space.of(search.instance, self.patterns)
+        self.space = search.relaxation.space
         self._basis: Basis | None = None
         self._spent = 0.0
+        self._planes = Planes(search)
 
     def solve(self, steps: Floats, shrink: float, effort: float, hunt: bool) -> float:
         size, self._spent = len(self.space), 0.0
         if size > _NEIGHBOURHOOD * 2 and hunt:
             self._hunt_nearby(steps, shrink, effort / (1 if size > MAX_PATTERNS else 4))
             steps = self.search.remaining(steps, shrink)
+        if size > MAX_PATTERNS and hunt:
+            self._planes.close_below(steps, self.search.clock.within(effort))
         if size > MAX_PATTERNS or effort < building_seconds(size) or not len(steps):
             return self._spent
         budget = effort / NODE_SECONDS

@@ -183,16 +183,16 @@ def _passes_bounds(leaves: Leaves, lane: Lane, difference: Floats, error: float)
 
 
 @part
-def _inverse_root(difference: Floats, root: Floats, p: int, least_pivot: float) -> bool:
-    """Write L⁻¹ into `root`, where LL' = I - E². False at a pivot below `least_pivot`."""
+def _inverse_root(leaves: Leaves, lane: Lane, arm: int, ridge: float) -> bool:
+    """Write share·L⁻¹, where LL' is the arm's matrix plus `ridge`. False if there is no L."""
+    difference, root = lane.sums[leaves.kernel_size], lane.roots[arm]
+    p, half = leaves.witnesses.shape[1], arm - 0.5
     for i in range(p):
         for j in range(i + 1):
-            entry = 1.0 if i == j else 0.0
-            for k in range(p):
-                entry -= difference[i * p + k] * difference[j * p + k]
+            entry = half * difference[i * p + j] + (0.5 + ridge if i == j else 0.0)
             for k in range(j):
                 entry -= root[i * p + k] * root[j * p + k]
-            if i == j and not entry > least_pivot:
+            if i == j and not entry > 0:
                 return False
             root[i * p + j] = 1 / np.sqrt(entry) if i == j else entry * root[j * p + j]
     for i in range(p):
@@ -201,7 +201,23 @@ def _inverse_root(difference: Floats, root: Floats, p: int, least_pivot: float) 
             for k in range(j, i):
                 entry -= root[i * p + k] * root[k * p + j]
             root[i * p + j] = entry * root[i * p + i]
+    for k in range(len(root)):
+        root[k] *= leaves.shares[arm]
     return True
+
+
+@part
+def _invert(leaves: Leaves, lane: Lane, ridge: float) -> tuple[float, float]:
+    """I, and a bound on Σ's largest eigenvalue, which is infinite if an arm has no inverse."""
+    p = leaves.witnesses.shape[1]
+    _charge(lane, p**3)
+    average, largest = 0.0, 1.0 - p  # every eigenvalue is at least 1
+    for arm in range(2):
+        if not _inverse_root(leaves, lane, arm, ridge):
+            return 0.0, np.inf
+        weighted, trace = _squares(leaves, lane.roots[arm])
+        average, largest = average + weighted, largest + trace
+    return average, largest
 
 
 @kernel
@@ -211,23 +227,23 @@ def _promising(leaves: Leaves, lane: Lane) -> bool:
     difference, error = lane.sums[leaves.kernel_size], lane.errors[leaves.kernel_size]
     if leaves.screen and not _passes_bounds(leaves, lane, difference, error):
         return False
-    values, p = lane.leaf_values, leaves.witnesses.shape[1]
-    values[0] = values[1] = 0.0
-    _charge(lane, p**3)
-    if not _inverse_root(difference, lane.root, p, leaves.singular):
-        return error > leaves.singular  # otherwise it is singular beyond doubt
-    average, trace = _squares(leaves, lane.root)
-    # Every eigenvalue of Σ is at least 1, so the largest is at most its trace less p - 1.
-    largest = trace - (p - 1)
-    discount = 1 + max(0.0, error * largest - leaves.rounding)
+    average, largest = _invert(leaves, lane, 0.0)
+    if not error * largest < 1:
+        # A ridge only lowers variances, and with it every design's arms have their inverses.
+        average, largest = _invert(leaves, lane, error)
+        if largest == np.inf:
+            return False
+    least_share = min(leaves.shares[0], leaves.shares[1])
+    discount = 1 + max(0.0, error * largest / (2 * least_share) ** 2 - leaves.rounding)
     cutoff = _cutoff(leaves.steps, average / discount) * discount
     worst = average
     for k in range(len(leaves.floors)):
         if worst >= cutoff or leaves.floors[k] * largest < worst:
             break
-        _charge(lane, len(difference))
-        worst = max(worst, _image_length(lane.root, leaves.witnesses[k]))
-    values[0], values[1] = average / discount, worst / discount
+        _charge(lane, 2 * len(difference))
+        w = leaves.witnesses[k]
+        worst = max(worst, _image_length(lane.roots[0], w) + _image_length(lane.roots[1], w))
+    lane.leaf_values[0], lane.leaf_values[1] = average / discount, worst / discount
     return worst < cutoff
 
 

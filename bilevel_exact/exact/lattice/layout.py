@@ -49,7 +49,7 @@ class Leaves(NamedTuple):
     """What decides whether a leaf is a design that may beat the steps."""
 
     moments: Floats  # [level]: its vector's E, flat
-    errors: Floats  # [level]: what a unit of its coordinate can add to the rounding in I - E²
+    errors: Floats  # [level]: what a unit of its coordinate can add to the rounding in 4A, 4B or E²
     average_weights: Floats
     average_floor: float
     witnesses: Floats
@@ -60,10 +60,10 @@ class Leaves(NamedTuple):
     sums: Floats  # low <= sums @ coordinates <= high
     low: Floats
     high: Floats
+    shares: Floats
     kernel_size: int
     patience: int = UNLIMITED  # nodes in the kernel for one moment matrix
-    screen: bool = True  # whether to try the quadratic bounds first
-    singular: float = tolerances.SINGULAR
+    screen: bool = True  # whether to try the bounds around E = 0 first; for equal shares only
     rounding: float = tolerances.ROUNDING / 2
 
 
@@ -74,7 +74,7 @@ class Lane(NamedTuple):
     lower: Walk
     sums: Floats  # [level]: E from the levels down to it
     errors: Floats
-    root: Floats
+    roots: Floats  # [arm]: its share times the inverse of its Cholesky factor, flat
     leaf_values: Floats  # kept apart from the buffer, which may be emptied during a kernel search
     designs: Floats
     values: Floats
@@ -150,6 +150,7 @@ def build_leaves(space: Space, basis: Basis, witnesses: Witnesses, steps: Floats
         sums=_padded(space.sums @ np.hstack([vectors.T, constant])),
         low=space.low.astype(float),
         high=space.high.astype(float),
+        shares=space.shares,
         kernel_size=basis.kernel_size,
     )
 
@@ -181,7 +182,7 @@ def new_lane(upper: Tree, lower: Tree, leaves: Leaves) -> Lane:
         lower=new_walk(lower),
         sums=np.zeros((levels + 1, entries)),
         errors=np.zeros(levels + 1),
-        root=np.zeros(entries),
+        roots=np.zeros((2, entries)),
         leaf_values=np.zeros(2),
         designs=np.zeros((_BUFFER, levels - 1)),
         values=np.zeros((_BUFFER, 2)),

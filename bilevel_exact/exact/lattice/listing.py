@@ -12,6 +12,7 @@ from bilevel_exact.exact.lattice.layout import FOUND, NODES, UNLIMITED, Lane, Tr
 from bilevel_exact.exact.search import Search
 from bilevel_exact.geometry.ellipsoid import box_ellipsoid, enclose
 from bilevel_exact.geometry.reduction import Basis, reduce
+from bilevel_exact.geometry.relaxation import Relaxed
 from bilevel_exact.geometry.space import Space
 
 NODE_SECONDS = 2.5e-8
@@ -42,10 +43,12 @@ class Listing:
         steps: Floats,
         shrink: float,
         rules: Rules,
+        relaxed: Relaxed | None = None,
     ) -> None:
         self.search, self.space, self.allocation = search, space, allocation
         self.steps, self.shrink, self.rules = steps, shrink, rules
-        self.ellipsoid = enclose(space, search.archive.witnesses, steps, basis.kernel)
+        self.relaxed = relaxed or search.relaxed(steps)
+        self.ellipsoid = enclose(space, self.relaxed, steps, basis.kernel)
         self.basis, self.nodes, self.spent = basis, np.inf, 0
         self.improve(building_seconds(len(space)) / 4)
 
@@ -94,7 +97,8 @@ class Listing:
         if not self.rules.holder:
             upper, lower = (tree._replace(margin=np.inf) for tree in (upper, lower))
         leaves = layout.build_leaves(self.space, self.basis, archive.witnesses, self.steps)
-        leaves = leaves._replace(patience=patience, screen=self.rules.screen)
+        even = self.relaxed.ideal and self.space.shares[0] == self.space.shares[1]
+        leaves = leaves._replace(patience=patience, screen=bool(self.rules.screen and even))
         layout.set_radii(self.tree, self.ellipsoid.rest(self.steps), upper_profile)
         # The number of lanes does not depend on the threads, so neither does what is found.
         count = 1 if expected < 2e5 else 8 if expected < 1e8 else 64
