@@ -235,7 +235,7 @@ def conclude(
         front=[
             replace(
                 point,
-                proven=not baseline
+                proven=not (baseline or failed)
                 and not still_open[k : k + 2].any()
                 and point.G_upper <= point.G * (1 + target),
             )

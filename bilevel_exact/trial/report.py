@@ -1,6 +1,8 @@
 """One self-contained HTML page about a result."""
 
+import html
 import os
+import re
 from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
@@ -11,6 +13,7 @@ import numpy as np
 
 from bilevel_exact.arrays import Floats, Ints
 from bilevel_exact.clock import Clock
+from bilevel_exact.errors import worded
 from bilevel_exact.fronts import wording
 from bilevel_exact.fronts.choice import choose_point, marks
 from bilevel_exact.fronts.points import Point
@@ -111,12 +114,18 @@ def _template() -> jinja2.Template:
     environment.filters |= {
         "shown": shown,
         "printable": printable,
+        "message": _message,
         "value": wording.value_text,
         "G": wording.G_text,
         "percent": wording.percent,
     }
     environment.tests["bracketed"] = wording.bracketed
     return environment.from_string(source)
+
+
+def _message(text: str) -> str:
+    """Escaped, with what stands between backticks set as code."""
+    return re.sub("`([^`]+)`", r"<code>\1</code>", html.escape(printable(worded(text))))
 
 
 def _variances(instance: Instance, point: Point, z: Floats) -> Floats:

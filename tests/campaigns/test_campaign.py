@@ -1,7 +1,10 @@
 import os
 import signal
+import subprocess
+import sys
 import threading
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
@@ -147,3 +150,18 @@ def test_the_steps_of_one_instance_on_a_cluster(cluster):
     case = CASES["odd n"]
     by_mip = bx.solve(case.instance, engine="mip", scheduler=cluster.scheduler_address)
     assert values(by_mip) == pytest.approx(case.front)
+
+
+def test_workers_end_when_their_parent_is_killed():
+    program = (
+        "import os, time; from bilevel_exact.workers import local_workers\n"
+        "with local_workers(1) as w: print(w.submit(os.getpid).result(), flush=1); time.sleep(60)"
+    )
+    with subprocess.Popen([sys.executable, "-c", program], stdout=subprocess.PIPE) as parent:
+        worker = psutil.Process(int(parent.stdout.readline()))
+        parent.kill()
+    deadline = time.monotonic() + 30
+    with suppress(psutil.NoSuchProcess):
+        while worker.status() != psutil.STATUS_ZOMBIE:
+            assert time.monotonic() < deadline
+            time.sleep(0.05)

@@ -9,7 +9,8 @@ from cases import CASES
 from oracle import values
 
 import bilevel_exact as bx
-from bilevel_exact.scoring.scores import score
+from bilevel_exact.scoring.plots import Series, front_figure
+from bilevel_exact.scoring.scores import scaled_point, score
 
 
 def test_scores_by_hand():
@@ -92,3 +93,63 @@ def test_constraints_apply_to_compared_designs():
     found = bx.compare(result, {"mine": [x, -x]})["mine"]
     assert (found.designs, found.front_points_found) == (1, 1)
     assert "pinned" in found.set_aside[0]["reason"]
+
+
+def test_one_line_for_each_reason_to_set_aside(cli, ovarian_run):
+    by_level = np.argsort(np.argsort(bx.read_result(ovarian_run).instance.coded[:, 1]))
+    designs = {f"d{k}": [1] * k + [-1] * (26 - k) for k in range(15, 22)}
+    designs["separated"] = np.where(by_level < 13, 1, -1)
+    pd.DataFrame(designs).to_csv("bad.csv", index=False)
+    ended = cli("compare", ovarian_run, "bad.csv", "--json")
+    sizes, singular = (line for line in ended.err.splitlines() if "Set aside" in line)
+    assert "7 designs (d15, d16, d17, …)" in sizes
+    assert "singular" in singular
+    assert len(ended.json["scores"][0]["set_aside"]) == 8
+
+
+@pytest.mark.parametrize(
+    ("asked", "point"),
+    [("2,3", (2, 3)), ([2, 3], (2, 3)), ("G=16, I=5", (2, 3)), ("cover", (1.65, 1.1))],
+)
+def test_reference_points_by_hand(asked, point):
+    """Scaled, the front is (0, 1) and (1, 0), and the designs (1.5, 0.5) and a dominated one."""
+    front, mine = np.array([[1.0, 8], [3, 4]]), np.array([[4.0, 6], [9, 9]])
+    assert scaled_point(asked, front, [mine]) == pytest.approx(point)
+    a, b = point
+    expected = (a - 1.5) * (b - 0.5) / (a * b - 1)
+    assert score("", mine, front, point).hypervolume_ratio == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("asked", ["0.2,0.6", "2", "nan,2", "2,inf", "I=9", "I=0.1,G=0.5", "far"])
+def test_a_bad_reference_point_is_refused(cli, ovarian_run, asked):
+    ended = cli("compare", ovarian_run, "--baselines", "random", "--reference-point", asked)
+    assert ended.status == 2
+    assert "Error: --reference-point" in ended.err
+
+
+def test_a_covering_reference_point_ranks_every_seed(cli, ovarian_run):
+    arguments = ("compare", ovarian_run, "--baselines", "random", "--seeds", 3, "--json")
+    default, covering = cli(*arguments).json, cli(*arguments, "--reference-point", "cover").json
+    assert default["normalisation"]["reference_point"] == [1.1, 1.1]
+    assert default["scores"][0]["spread"]["hypervolume_ratio"] == [0, 0]
+    low, high = covering["scores"][0]["spread"]["hypervolume_ratio"]
+    assert 0 < low < high < 1
+    assert min(covering["normalisation"]["reference_point"]) > 1.1
+
+
+def test_nan_is_not_scored():
+    with pytest.raises(bx.InputError, match="not a finite number"):
+        score("mine", np.array([[np.nan, 1.0]]), np.array([[1.0, 2.0]]))
+
+
+def test_a_panel_that_would_show_no_compared_design_is_left_out(ovarian_run):
+    result = bx.read_result(ovarian_run)
+    far, near = Series.of("far", [bx.evaluate(result)]), Series.of("near", result.front[:1])
+    titles = [[a.get_title() for a in front_figure(result, s).axes] for s in ([far], [far, near])]
+    assert titles == [["All designs"], ["Close to the front", "All designs"]]
+
+
+def test_designs_beyond_the_time_limit_are_set_aside(ovarian_run, monkeypatch):
+    monkeypatch.setattr("bilevel_exact.clock.GRACE_SECONDS", 0)
+    found = bx.compare(ovarian_run, ovarian_run / "designs.csv", time_limit=0)["designs"]
+    assert (found.designs, len(found.set_aside), found.program) == (1, 16, "cut_short")

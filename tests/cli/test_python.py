@@ -1,0 +1,133 @@
+"""The Python interface, as met in an editor or a notebook."""
+
+import inspect
+import io
+import pickle
+from pathlib import Path
+
+import matplotlib
+import pandas as pd
+import pytest
+from cases import OVARIAN
+from matplotlib.figure import Figure
+
+import bilevel_exact as bx
+from bilevel_exact.clock import Clock
+from bilevel_exact.errors import naming_flags, worded
+from bilevel_exact.fronts.archive import Archive
+from bilevel_exact.fronts.proof import Proof
+from bilevel_exact.fronts.result import conclude
+from bilevel_exact.scoring.plots import front_picture
+
+
+@pytest.fixture
+def result(ovarian_run):
+    return bx.read_result(ovarian_run)
+
+
+def test_save_writes_what_out_does_and_replaces_nothing_unasked(result, ovarian_run, tmp_path):
+    result.save(tmp_path / "run")
+    for path in ovarian_run.iterdir():
+        assert (tmp_path / "run" / path.name).read_bytes() == path.read_bytes()
+    with pytest.raises(bx.InputError, match="another folder, or give `overwrite=True`"):
+        result.save(tmp_path / "run")
+    bx.baseline(result, "random").save(tmp_path / "run", overwrite=True)
+    assert bx.read_result(tmp_path / "run").status == "heuristic"
+
+
+def test_plot_marks_the_chosen_point(result):
+    figure = result.plot("G")
+    (ring,) = (line for line in figure.axes[0].lines if line.get_label() == "point 17 (least G)")
+    assert isinstance(figure, Figure)
+    assert ring.get_xydata().tolist() == [[result.front[-1].I, result.front[-1].G_upper]]
+    assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+def test_a_users_matplotlibrc_changes_nothing(result):
+    plain = front_picture(result)
+    theirs = {"axes.formatter.use_mathtext": True, "text.usetex": True, "font.size": 30}
+    with matplotlib.rc_context(theirs):
+        assert front_picture(result) == plain
+        figure = result.plot()
+        figure.savefig(io.BytesIO())
+        assert matplotlib.rcParams["font.size"] == 30
+    assert all(float(tick.get_text()) for tick in figure.axes[0].get_xticklabels())
+
+
+def test_a_result_serves_as_its_instance(result):
+    point = result.front[3]
+    assert bx.evaluate(result, point).G == pytest.approx(point.G)
+    assert bx.baseline(result, "random", arm_sizes="2:1").front[0].allocation.sum() == -8
+    assert len(bx.subproblem(result).x) == 26
+
+
+def test_a_result_is_a_table_in_a_notebook():
+    table = pd.read_csv(OVARIAN).rename(columns={"age": "<i>age"})
+    result = bx.baseline(table, "random")
+    page = result._repr_html_()
+    assert page.count("<tr>") == len(result.front) + 1
+    assert "<th>worst &lt;i&gt;age</th>" in page
+    assert f"<td>{result.front[0].G:.7f}</td>" in page
+
+
+FUNCTIONS = ["solve", "baseline", "evaluate", "subproblem", "compare", "report"]
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_keywords_are_explicit_and_documented(name):
+    function = getattr(bx, name)
+    for parameter in inspect.signature(function).parameters.values():
+        assert parameter.kind != parameter.VAR_KEYWORD
+        assert parameter.kind != parameter.KEYWORD_ONLY or parameter.name in function.__doc__
+    with pytest.raises(bx.InputError, match="has no keyword 'qqq'"):
+        function(qqq=1)
+    assert pickle.loads(pickle.dumps(function)) is function
+
+
+def test_solve_takes_every_keyword_of_an_instance():
+    wanted = {*inspect.signature(bx.Instance).parameters} - {"data"}
+    assert wanted <= {*inspect.signature(bx.solve).parameters}
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"timelimit": 1}, "Did you mean 'time_limit'"),
+        ({"covariate": "age"}, "Did you mean 'covariates'"),
+        ({"model": "quadratc"}, "Did you mean 'quadratic'"),
+        ({"resume": True}, "`resume=True` needs `out`"),
+        ({"arm_sizes": "2:1", "max_imbalance": 2}, "`arm_sizes` or `max_imbalance`"),
+    ],
+)
+def test_errors_name_keywords(keywords, message):
+    with pytest.raises(bx.InputError, match=message):
+        bx.solve(OVARIAN, **keywords)
+
+
+def test_rewording_leaves_the_users_text_and_the_command_line_alone():
+    message = "the trial's column '--id' in a--b.csv: see `--missing -99` (--engine mip)"
+    assert worded(message) == (
+        "the trial's column '--id' in a--b.csv: see `missing=-99` (`engine=\"mip\"`)"
+    )
+    with naming_flags():
+        assert str(bx.InputError(message)) == message
+
+
+def test_a_solver_error_is_never_concluded_to_be_optimal(result):
+    archive, proof = Archive(result.instance, Clock()), Proof(result.instance)
+    for point in result.front:
+        archive.add(point)
+    proof.close(result.proven_steps)
+    endings = ("time_limit", "solver_error")
+    concluded = [
+        conclude(archive, proof, result.settings, s, seconds=0, notes=["x"]) for s in endings
+    ]
+    assert [ended.status for ended in concluded] == ["optimal", "solver_error"]
+    assert not any(point.proven for point in concluded[1].front)
+
+
+def test_report_gives_the_page(result, tmp_path):
+    page = bx.report(result, {"mine": result.front[:2]}, point="G", out=tmp_path / "page.html")
+    assert Path(tmp_path, "page.html").read_text(encoding="utf-8") == page
+    for words in ("<bdi>point 17 (least G)</bdi>", "<bdi>mine</bdi>", "1 is best", "four times"):
+        assert words in page
