@@ -163,8 +163,6 @@ def _baseline(result: Result, method: str, limit: float, seed: int, solver: str)
 
 
 def _evaluated(result: Result, name: str, designs: Designs, clock: Clock) -> _Evaluated:
-    """A design of the front keeps its values there, so that a bracket does not outscore itself."""
-    known = {point.allocation.tobytes(): point for point in result.front}
     found, titles = _Evaluated([]), []
     with clock.catching_signals():
         for title, x in zip(designs.names, designs.allocations, strict=True):
@@ -174,7 +172,7 @@ def _evaluated(result: Result, name: str, designs: Designs, clock: Clock) -> _Ev
                     raise InputError("not evaluated within --time-limit")
                 if violation := result.instance.constraints.violation(x):
                     raise InputError(f"infeasible: {violation}")
-                point = known.get(x.tobytes()) or checked_point(result.instance, x, clock)
+                point = checked_point(result.instance, x, clock)
             except InputError as error:
                 found.set_aside.append({"design": title, "reason": str(error)})
             else:

@@ -14,7 +14,7 @@ from bilevel_exact.clock import Clock
 from bilevel_exact.fronts.choice import choose_point
 from bilevel_exact.scoring.comparison import score_run
 
-BRACKET = "0.3872031 to 0.5000001"
+BRACKET = "0.3872030 to 0.5000001"
 
 
 @pytest.fixture
@@ -24,7 +24,7 @@ def exact(ovarian_run):
 
 @pytest.fixture
 def loose(exact):
-    """The least I, with a G of 0.38720313 that is proven only to be below 0.50000001."""
+    """The least I, with a G of 0.3872031 that is proven only to be below 0.50000001."""
     front = [replace(exact.front[0], G_upper=0.50000001, proven=False)]
     return replace(exact, front=front, status="time_limit", gap=0.3)
 
@@ -32,7 +32,7 @@ def loose(exact):
 def test_tables_files_and_pages(loose, tmp_path):
     for text in (str(loose), loose._repr_html_(), bx.report(loose)):
         assert BRACKET in text
-        assert "0.3872031" not in text.replace(BRACKET, "")
+        assert "0.387203" not in text.replace(BRACKET, "")
     loose.save(tmp_path)
     for table in (pd.read_csv(tmp_path / "front.csv"), loose.to_frame()):
         assert table["G_upper"].tolist() == [0.50000001]
