@@ -5,24 +5,25 @@ import logging
 import math
 import re
 import threading
+import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 from pyomo.common.tee import capture_output
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
-from pyomo.contrib.solver.solvers.scip.scip_direct import ScipDirect
 from pyomo.core.expr import LinearExpression, MonomialTermExpression, RangedExpression
 from pyomo.environ import ConcreteModel, Constraint, ConstraintList  # registers the solvers too
 
 from bilevel_exact.clock import Clock
 from bilevel_exact.errors import InputError, SolverError
+from bilevel_exact.formulations.interfaces import ClockedHighs, ClockedScip
 
 _INTERFACES = {"scip": "scip_direct", "gurobi": "gurobi_persistent", "xpress": "xpress_persistent"}
-_INTERFACES["scip_persistent"] = "scip_direct"  # the one that `_WatchedScip` keeps from hanging
+_INTERFACES["scip_persistent"] = "scip_direct"  # the one that `ClockedScip` keeps from hanging
 _NOT_MIP = ("ipopt", "gams")
 
 # HiGHS drops a whole batch of constraints if one coefficient reaches 1e15.
@@ -33,6 +34,7 @@ SMALLEST_COEFFICIENT = 1e-9
 # For small models that are mostly infeasible, HiGHS's heuristics, restarts and cuts are overhead:
 # without them a sweep takes less than half the time. None of these options is a tolerance.
 PROVING_OPTIONS = {
+    "presolve": "off",
     "mip_heuristic_effort": 0.0,
     "mip_heuristic_run_feasibility_jump": False,
     "mip_heuristic_run_rens": False,
@@ -46,9 +48,11 @@ PROVING_OPTIONS = {
     "mip_pool_age_limit": 1,
 }
 
+# HiGHS can run on past its own time limit. Stopping it sooner than this would lose its bound.
+_OVERRUN_SECONDS = 0.2
+
 # SCIP's log is not read, and Ctrl-C is for the run's clock to hear.
 _SCIP_OPTIONS = {"display/verblevel": 0, "misc/catchctrlc": False}
-_POLL_SECONDS = 0.05
 
 # Pyomo redirects the process's output during a solve, which two threads cannot do at once.
 _ONE_AT_A_TIME = threading.Lock()
@@ -79,10 +83,10 @@ def linear(coefficients: np.ndarray, variables: Any, constant: float = 0.0) -> L
     """
     if not np.abs(np.append(coefficients, constant)).max() < LARGEST_COEFFICIENT:
         raise SolverError("a coefficient is too large for the solver, or not a number")
-    terms = [
-        MonomialTermExpression((float(coefficients[j]), variables[int(j)]))
-        for j in np.flatnonzero(np.abs(coefficients) > SMALLEST_COEFFICIENT)
-    ]
+    kept = np.flatnonzero(np.abs(coefficients) > SMALLEST_COEFFICIENT)
+    members = variables if isinstance(variables, list) else list(variables.values())
+    pairs = zip(coefficients[kept].astype(float).tolist(), kept.tolist(), strict=True)
+    terms = [MonomialTermExpression((coefficient, members[j])) for coefficient, j in pairs]
     return LinearExpression([float(constant), *terms])
 
 
@@ -102,42 +106,6 @@ def _split_ranges(model: ConcreteModel) -> None:
                 model.range_ends.add(body >= low)
             if high is not None:
                 model.range_ends.add(body <= high)
-
-
-class _WatchedScip:
-    """A SCIP model that solves on another thread, while this one hears signals and the clock.
-
-    SCIP's plain `optimize` holds the GIL. No signal handler could run, nor could the thread with
-    which Pyomo empties SCIP's output, so a full pipe would block the solve for ever.
-    """
-
-    def __init__(self, model: Any, clock: Clock) -> None:
-        self._model, self._clock = model, clock
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._model, name)
-
-    def optimize(self) -> None:
-        self._model.setParam("limits/time", min(self._clock.remaining, 1e9))  # after translating
-        with ThreadPoolExecutor(1) as pool:
-            solving = pool.submit(self._model.optimizeNogil)
-            try:
-                while not (wait([solving], _POLL_SECONDS).done or self._clock.interrupted):
-                    pass
-            finally:  # also on a KeyboardInterrupt, where no clock catches signals
-                while not solving.done():
-                    if self._model.getStageName() in ("PRESOLVING", "SOLVING"):
-                        self._model.interruptSolve()
-                    wait([solving], _POLL_SECONDS)
-            solving.result()
-
-
-class _Scip(ScipDirect):
-    clock: Clock
-
-    def _create_solver_model(self, model: Any, config: Any) -> Any:
-        scip, *rest = super()._create_solver_model(model, config)
-        return _WatchedScip(scip, self.clock), *rest
 
 
 def _error_line(log: io.StringIO) -> str:
@@ -166,8 +134,8 @@ class Solver:
             raise InputError(f"solver {name!r} is not installed{hint}")
 
     def _start_afresh(self) -> None:
-        scip = self._interface == "scip_direct"
-        self._solver = _Scip() if scip else SolverFactory(self._interface)
+        clocked = {"highs": ClockedHighs, "scip_direct": ClockedScip}.get(self._interface)
+        self._solver = clocked() if clocked else SolverFactory(self._interface)
         self._model: ConcreteModel | None = None
 
     @property
@@ -186,10 +154,10 @@ class Solver:
         """Solve to either gap. Options persist in the solver, so all are set every time."""
         if clock.stopped:
             return Outcome("stopped")
-        log = io.StringIO()
+        log, self._solver.clock = io.StringIO(), clock
         prepared = self._highs_prepared if self.name == "highs" else self._other_prepared
         try:
-            with _ONE_AT_A_TIME, prepared(model, clock, log):
+            with _ONE_AT_A_TIME, PauseGC(), prepared(model, clock, log):
                 results = self._solver.solve(
                     model,
                     load_solutions=False,
@@ -231,11 +199,13 @@ class Solver:
             self._solver.set_instance(model)
             self._model = model
 
+        too_late = time.monotonic() + clock.remaining + _OVERRUN_SECONDS
+
         def poll(event: Any) -> None:
-            event.interrupt(clock.interrupted)
+            event.interrupt(clock.interrupted or time.monotonic() > too_late)
 
         highs = self._solver._solver_model
-        callbacks = (highs.cbMipInterrupt, highs.cbSimplexInterrupt)
+        callbacks = (highs.cbMipInterrupt, highs.cbSimplexInterrupt, highs.cbIpmInterrupt)
         highs.resetGlobalScheduler(True)
         for callback in callbacks:
             callback.subscribe(poll)
@@ -253,8 +223,6 @@ class Solver:
         self, model: ConcreteModel, clock: Clock, log: io.StringIO
     ) -> Iterator[None]:
         _split_ranges(model)
-        if isinstance(self._solver, _Scip):
-            self._solver.clock = clock
         with capture_output(log, capture_fd=True):  # Pyomo does so only once the model is passed
             yield
 

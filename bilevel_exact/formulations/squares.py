@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
 
 from bilevel_exact.arrays import Floats
 from bilevel_exact.formulations.solver import linear
@@ -25,9 +26,11 @@ def add_squares(
     block.y = pyo.Var(range(len(rows)))
     block.square = pyo.Var(range(len(rows)), bounds=(0, None))
     block.total = pyo.Var(bounds=(0, None))
-    block.define = pyo.Constraint(
-        range(len(rows)), rule=lambda b, j: b.y[j] == linear(rows[j, :-1], variables, rows[j, -1])
-    )
+    members = list(variables.values())
+    with PauseGC():  # collecting would take longer than making a million terms does
+        block.define = pyo.Constraint(
+            range(len(rows)), rule=lambda b, j: b.y[j] == linear(rows[j, :-1], members, rows[j, -1])
+        )
     block.sum = pyo.Constraint(expr=pyo.quicksum(block.square.values()) == block.total)
     block.tangents = pyo.ConstraintList()
     if quadratic:
