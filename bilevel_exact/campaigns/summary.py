@@ -11,6 +11,7 @@ from bilevel_exact.errors import BilevelError, FalseClaimError
 from bilevel_exact.fronts.wording import bracket_text, bracketed
 from bilevel_exact.scoring.comparison import score_run
 from bilevel_exact.scoring.scores import MEASURES
+from bilevel_exact.tables.subjects import number_text
 from bilevel_exact.tables.table import is_number
 from bilevel_exact.tables.writing import (
     as_csv,
@@ -25,9 +26,10 @@ COLUMNS = (
     *("least_I", "least_G", "lower_bound_I", "lower_bound_G", "gap", "seconds", "time_limit"),
     *MEASURES,
     *("folder", "error"),
+    *("variances", "population"),
     "least_G_lower",  # where least_G is the upper end of a bracket
 )
-_WORDS = ("instance", "label", "folder", "error")
+_WORDS = ("instance", "label", "folder", "error", "population")
 
 
 def check_folder(out: Path, overwrite: bool) -> None:
@@ -111,6 +113,8 @@ def _row(outcome: Outcome, reference: Outcome | None) -> dict[str, Any]:
         row |= {
             "n": result.instance.n,
             "p": result.instance.p,
+            "variances": ":".join(map(number_text, result.instance.variances)),
+            "population": people.name if (people := result.instance.population) else "region",
             "status": result.status,
             "program": result.program,
             "points": len(result.front),
@@ -144,7 +148,10 @@ def _least_G(row: dict[str, Any], style: str) -> str:
 
 
 def _beside_published(suite: Suite, rows: list[dict[str, Any]]) -> str:
-    """The least G of each method on each instance, over its seeds."""
+    """The least G of each method on each instance, over its seeds.
+
+    An instance that is run with several sets of options has a row for each: their bounds differ.
+    """
     figures = {name: entry for name, entry in suite.published.items() if isinstance(entry, dict)}
     methods = list(dict.fromkeys(method for entry in figures.values() for method in entry))
     table: list[list[Any]] = [
@@ -157,11 +164,15 @@ def _beside_published(suite: Suite, rows: list[dict[str, Any]]) -> str:
         ]
     ]
     found = [row for row in rows if row["least_G"] is not None]
-    for name in dict.fromkeys(row["instance"] for row in found):
-        runs = sorted(
-            (row for row in found if row["instance"] == name), key=lambda row: row["least_G"]
-        )
-        cells = [name]
+    jobs = {job.folder.as_posix(): job for job in suite.jobs}
+    problems: dict[str, list[dict[str, Any]]] = {}
+    for row in found:
+        problems.setdefault(_problem(jobs[row["folder"]]), []).append(row)
+    names = [runs[0]["instance"] for runs in problems.values()]
+    for name, runs in zip(names, problems.values(), strict=True):
+        options = ", ".join(f"{k} = {v}" for k, v in jobs[runs[0]["folder"]].problem.items())
+        cells = [f"{name} ({options})" if options and names.count(name) > 1 else name]
+        runs.sort(key=lambda row: row["least_G"])
         for method in methods:
             published = figures.get(name, {}).get(method)
             ours = next((row for row in runs if row["method"] == method), None)

@@ -105,7 +105,7 @@ class Result:
             self.settings.get("user_constraint")
         )
         bounds = f"has I below {rounded_down(low.I)} or G below {rounded_down(low.G)}."
-        if self.gap is None:
+        if self.gap is None or self.gap >= 1:
             return f"{none} {bounds}"
         criterion = self.settings["criterion"]
         ours = "this point" if len(self.front) == 1 else "these points"
@@ -219,12 +219,12 @@ def unproven(corners: Floats, proof: Proof, gap: float) -> np.ndarray:
 def conclude(
     archive: Archive, proof: Proof, settings: dict[str, Any], status: str, **fields: Any
 ) -> Result:
-    """The result as it stands. It is `optimal` only if the gap proves it; otherwise `status`."""
+    """The result as it stands. It is `optimal` only if the gap proves it and no solver failed."""
     criterion, target = settings["criterion"], settings["gap"]
     front = archive.front(criterion)
     gap = proof.gap(front, criterion)
     baseline = "method" in settings
-    failed = status == "solver_error" and fields.get("notes")
+    failed = status == "solver_error"
     if not baseline and not failed and gap <= target:
         status = "optimal"
     corners = _deciding_steps(front, criterion)

@@ -64,6 +64,8 @@ def differences(saved: Instance, given: Instance) -> list[str]:
         ]
         == [(len(c.levels), c.low, c.high) for c in given.subjects.covariates],
         "the model": np.array_equal(saved.terms.factors, given.terms.factors),
+        "the error variances (--variances)": saved.variances == given.variances,
+        "the population (--population)": _people(saved) == _people(given),
         "--max-imbalance": a.max_imbalance == b.max_imbalance,
         "--arm-sizes": a.arm_sizes == b.arm_sizes,
         "the pinned subjects (--pin)": np.array_equal(a.pinned, b.pinned),
@@ -72,6 +74,12 @@ def differences(saved: Instance, given: Instance) -> list[str]:
     }
     names = [name for name, same in checks.items() if not same]
     return names[:1] if "the subjects" in names else names
+
+
+def _people(instance: Instance) -> list[list[float]] | None:
+    """A listed population's rows with their weights, whatever its file is called."""
+    people = instance.population
+    return people and np.column_stack([people.values, people.weights]).tolist()
 
 
 def check_resumable(

@@ -44,6 +44,7 @@ class _Evaluated:
     points: list[Point]
     program: str | None = None
     set_aside: list[dict[str, str]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     def score(self, name: str, front: Floats, point: Pair = REFERENCE_POINT) -> Score:
         values, lower = upper_values(self.points), np.array([p.G for p in self.points])
@@ -114,7 +115,8 @@ def compare_all(
     sets = [(name, [_evaluated(result, name, designs, clock)]) for name, designs in given]
     for method in methods:
         each = range(first, first + (seeds if method in SEARCHES else 1))
-        sets.append((method, [_baseline(result, method, clock.limit, k, solver) for k in each]))
+        with clock.paused():
+            sets.append((method, [_baseline(result, method, clock.limit, k, solver) for k in each]))
     runs = [run for _, group in sets for run in group]
     point = scaled_point(reference_point, front, (upper_values(run.points) for run in runs))
     scores = []
@@ -125,7 +127,8 @@ def compare_all(
         "the front": sum(map(bracketed, result.front)) if sets else 0,
         **{name: sum(bracketed(p) for run in group for p in run.points) for name, group in sets},
     }
-    notes = [
+    notes = list(dict.fromkeys(text for run in runs for text in run.notes))
+    notes += [
         f"G is only bracketed for {counted(number, 'design')} of {name}: "
         "the scores take the upper end, which is proven."
         for name, number in open_brackets.items()
@@ -159,7 +162,7 @@ def _baseline(result: Result, method: str, limit: float, seed: int, solver: str)
     if run.status == "solver_error":
         raise SolverError(f"baseline {method}: {run.notes[0]}")
     _check_not_beaten(result, [method] * len(run.front), run.front)
-    return _Evaluated(run.front, run.program)
+    return _Evaluated(run.front, run.program, notes=[f"{method}: {text}" for text in run.notes])
 
 
 def _evaluated(result: Result, name: str, designs: Designs, clock: Clock) -> _Evaluated:

@@ -88,6 +88,7 @@ def _kind(reason: str) -> str:
 
 def comparison_record(comparison: Comparison) -> dict[str, Any]:
     reference = comparison.reference
+    people = reference.instance.population
     ideal, unit = normalisation(upper_values(reference.front))
     return {
         "reference": {
@@ -96,6 +97,8 @@ def comparison_record(comparison: Comparison) -> dict[str, Any]:
             "gap": reference.gap,
             "proven": not caveats(reference),
             "points": len(reference.front),
+            "variances": reference.instance.variances,
+            "population": people.name if people else "region",
         },
         "normalisation": {
             "origin": dict(zip("IG", ideal.tolist(), strict=True)),

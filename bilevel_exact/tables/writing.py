@@ -85,9 +85,9 @@ def shown(cell: Any) -> str:
     return "-" if cell is None else printable(str(cell))
 
 
-def rounded_down(bound: float) -> str:
-    """Nine digits of a lower bound, which are then a lower bound too."""
-    return str(Context(prec=9, rounding=ROUND_FLOOR).create_decimal_from_float(bound))
+def rounded_down(bound: float, digits: int = 9) -> str:
+    """The first digits of a lower bound, which are then a lower bound too."""
+    return str(Context(prec=digits, rounding=ROUND_FLOOR).create_decimal_from_float(bound))
 
 
 def aligned(rows: Rows, left: int = 1, remarks: bool = False) -> list[str]:

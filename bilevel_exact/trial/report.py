@@ -11,7 +11,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from bilevel_exact.arrays import Floats, Ints
+from bilevel_exact.arrays import Floats
 from bilevel_exact.clock import Clock
 from bilevel_exact.errors import worded
 from bilevel_exact.fronts import wording
@@ -26,8 +26,8 @@ from bilevel_exact.scoring.comparison import DEFAULT_SECONDS, DEFAULT_SEEDS, com
 from bilevel_exact.scoring.drawing import panel
 from bilevel_exact.scoring.own import OWN, beside, own_point
 from bilevel_exact.scoring.scores import MEANINGS, ReferencePoint
-from bilevel_exact.tables.subjects import label_text
-from bilevel_exact.tables.writing import Rows, printable, refuse_existing, shown, write_file
+from bilevel_exact.tables.writing import printable, refuse_existing, shown, write_file
+from bilevel_exact.trial import report_tables as tables
 
 _SAMPLE = 4000
 
@@ -70,6 +70,7 @@ def report_html(comparison: scoreboard.Comparison, index: int, clock: Clock) -> 
     chosen = result.front[index]
     with clock.catching_signals():
         own, own_notes = own_point(instance, clock)
+        proportions = tables.proportions(result, clock)
     if clock.interrupted:
         raise KeyboardInterrupt
     featured = {f"point {index + 1}": chosen} | ({OWN: own} if own else {})
@@ -91,8 +92,10 @@ def report_html(comparison: scoreboard.Comparison, index: int, clock: Clock) -> 
         meanings=MEANINGS.values(),
         caption=scoreboard.caption(comparison),
         set_aside=scoreboard.set_aside_lines(comparison),
-        balance={name: _balance(instance, design.allocation) for name, design in featured.items()},
-        worst=_worst_cases(featured),
+        balance={
+            name: tables.balance(instance, design.allocation) for name, design in featured.items()
+        },
+        worst=tables.worst_cases(featured),
         every_worst=[
             ["point", *chosen.worst_case],
             *([k, *point.worst_case.values()] for k, point in enumerate(result.front, 1)),
@@ -104,6 +107,7 @@ def report_html(comparison: scoreboard.Comparison, index: int, clock: Clock) -> 
         front_panel=panel(lambda axes: plots.close_up(axes, result, others, index)),
         others_panel=others and panel(lambda axes: plots.wide_view(axes, result, others, index)),
         space_panel=panel(lambda axes: plots.design_space(axes, curves, list(featured))),
+        proportions=proportions,
         sample=_SAMPLE,
     )
 
@@ -132,36 +136,3 @@ def _variances(instance: Instance, point: Point, z: Floats) -> Floats:
     covariance = instance.whitening.covariance(point.allocation)
     assert covariance is not None  # the point has been evaluated
     return instance.region.variances(instance.whitening.in_terms(covariance), z)
-
-
-def _worst_cases(designs: dict[str, Point]) -> Rows:
-    """A column for each design, which fits a phone however many covariates there are."""
-    points = list(designs.values())
-    return [
-        ["", *designs],
-        ["variance (G)", *map(wording.G_text, points)],
-        *([name, *(point.worst_case[name] for point in points)] for name in points[0].worst_case),
-    ]
-
-
-def _balance(instance: Instance, x: Ints) -> Rows:
-    """Each arm's means and counts, with the difference in units of the sample's deviation."""
-    subjects, arms = instance.subjects, (x < 0, x > 0)
-    rows: list[list[Any]] = [
-        ["", *(f"arm {name}" for name in subjects.arm_labels), "std. diff."],
-        ["subjects", *(int(arm.sum()) for arm in arms), ""],
-    ]
-
-    def add(name: str, values: Floats, cells: list[str]) -> None:
-        difference = (values[arms[1]].mean() - values[arms[0]].mean()) / (values.std(ddof=1) or 1)
-        rows.append([name, *cells, f"{round(difference, 3) + 0.0:.3f}"])
-
-    for covariate, values in zip(subjects.covariates, subjects.values.T, strict=True):
-        if not covariate.levels:
-            cells = [f"{values[arm].mean():.4g} ({values[arm].std(ddof=1):.3g})" for arm in arms]
-            add(f"{covariate.name}: mean (SD)", values, cells)
-        for k, level in enumerate(covariate.levels):
-            has = (values == k).astype(float)
-            cells = [f"{has[arm].sum():.0f} ({has[arm].mean():.0%})" for arm in arms]
-            add(f"{covariate.name} = {label_text(level)}", has, cells)
-    return rows

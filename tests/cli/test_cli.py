@@ -26,7 +26,7 @@ def test_a_runs_folder(cli):
     names = ["designs.csv", "front.csv", "front.png", "result.json"]
     assert sorted(path.name for path in Path("run").iterdir()) == names
     assert json.loads(Path("run/result.json").read_text()) == record
-    assert (record["format_version"], record["status"], record["open_steps"]) == (1, "optimal", [])
+    assert (record["format_version"], record["status"], record["open_steps"]) == (2, "optimal", [])
     assert record["front"][0]["worst_case"] == {"age": 74.5041, "resid.ds": 1, "ecog.ps": 1}
     designs = cli("evaluate", OVARIAN, "run/designs.csv", "--json").json["designs"]
     assert [d["G"] for d in designs] == pytest.approx(pd.read_csv("run/front.csv")["G"].tolist())
@@ -111,3 +111,12 @@ def test_help_imports_nothing_heavy():
     imported = {line.rpartition("|")[2].strip() for line in ended.stderr.splitlines()}
     assert "typer" in imported
     assert not imported & {"numba", "pyomo", "numpy", "matplotlib"}
+
+
+@pytest.mark.parametrize("flags", [("--variances", "4:1"), ("--population", "sample")])
+def test_a_run_resumes_only_with_its_own_variances_and_population(cli, flags):
+    arguments = ("solve", "random:n12-c1-b1-s1", "--out", "run", "--resume")
+    assert [cli(*arguments, *flags).status for _ in range(2)] == [0, 0]
+    ended = cli(*arguments)
+    assert ended.status == 2
+    assert f"({flags[0]})" in ended.err

@@ -119,9 +119,7 @@ def test_a_solver_error_is_never_concluded_to_be_optimal(result):
         archive.add(point)
     proof.close(result.proven_steps)
     endings = ("time_limit", "solver_error")
-    concluded = [
-        conclude(archive, proof, result.settings, s, seconds=0, notes=["x"]) for s in endings
-    ]
+    concluded = [conclude(archive, proof, result.settings, s, seconds=0) for s in endings]
     assert [ended.status for ended in concluded] == ["optimal", "solver_error"]
     assert not any(point.proven for point in concluded[1].front)
 

@@ -4,10 +4,14 @@ import re
 from html.parser import HTMLParser
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+import pytest
 from cases import OVARIAN
 
 import bilevel_exact as bx
+from bilevel_exact.clock import Clock
+from bilevel_exact.trial.report_tables import proportions
 
 
 class Page(HTMLParser):
@@ -49,3 +53,23 @@ def test_users_text_stays_text(cli):
     for path in ("arms.csv", "run/front.csv"):
         assert not re.search(r'(?m)(^|,)"?[=@]', Path(path).read_text())
     assert bx.read_instance("arms.csv").subjects.ids == table["id"].tolist()
+
+
+def test_the_report_states_variances_population_and_proportions():
+    """With free sizes every subject has Neyman's share, 2 to 1, and I >= (2 + 1)² p / 4n."""
+    options = {"variances": "4:1", "population": "sample", "max_imbalance": "any"}
+    result = bx.baseline(OVARIAN, "random", **options)
+    text = " ".join(Page(bx.report(result)).text.split())
+    assert "errors of variance 4 in arm 1 and 1 in arm 2" in text
+    assert "between the arms, over the trial's own subjects" in text
+    assert "possible patients" not in text
+    assert "share of arm 166.7%66.7%" in text
+    assert "Every subject has these same shares" in text
+    assert f"proven lower bound{9 * 4 / (4 * 26):.7f}" in text
+
+
+def test_shares_by_subject_add_up_to_fixed_sizes():
+    table = proportions(bx.baseline(OVARIAN, "random", arm_sizes="17:9"), Clock())
+    shares = np.array([[float(cell[:-1]) for cell in row[1:]] for row in table.by_subject[1:]])
+    assert not table.even
+    assert shares.sum(axis=0) == pytest.approx([900, 900], abs=26 * 0.05)
