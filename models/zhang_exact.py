@@ -3,7 +3,7 @@
     minimise    t
     subject to  v₀(z) + |E w(z)|² ≤ t    for every z in the region.
 
-The model starts from a few of the sample's own z. At each solution the z with the largest left
+The model starts from the three z of highest floor. At each solution the z with the largest left
 side is found, and its constraint added. Each |Ew|² is a sum of squares, held up by tangents as
 in bhat.py. The surrogate is below the true G, and can be far below it.
 """

@@ -9,8 +9,8 @@ from bilevel_exact.cli.solve import AllPoints
 from bilevel_exact.clock import Clock
 
 _METHODS = (
-    "random, algorithm1, pareto-search, exchange, zhang-heuristic, zhang-exact, surrogate-i, "
-    "bhat or bertsimas."
+    "random, algorithm1, pareto-search, exchange, proportions, zhang-heuristic, zhang-exact, "
+    "surrogate-i, bhat or bertsimas."
 )
 
 

@@ -15,15 +15,19 @@ from bilevel_exact.fronts.proof import Proof
 from bilevel_exact.fronts.result import Result, conclude
 from bilevel_exact.heuristics import searches
 from bilevel_exact.heuristics.exchange import exchange
+from bilevel_exact.heuristics.proportions import proportions
 from bilevel_exact.problem.instance import Instance
 
-SEARCHES = ("random", "algorithm1", "pareto-search", "exchange")
+SEARCHES = ("random", "algorithm1", "pareto-search", "exchange", "proportions")
 METHODS = (*SEARCHES, "zhang-heuristic", "zhang-exact", "surrogate-i", "bhat", "bertsimas")
 _SEARCHES = {
     "algorithm1": searches.algorithm1,
     "pareto-search": searches.pareto_search,
     "exchange": exchange,
+    "proportions": proportions,
 }
+_BLIND_TO_POPULATION = ("zhang-heuristic", "bhat", "bertsimas")
+_BLIND_TO_VARIANCES = (*_BLIND_TO_POPULATION, "zhang-exact", "surrogate-i", "exchange")
 DEFAULT_SECONDS = 300.0  # Zhang et al.'s limit
 
 
@@ -42,7 +46,7 @@ def run_baseline(
     if not 0 <= gap < 1:
         raise InputError(f"a baseline's gap must be at least 0 and below 1, not {gap}")
     rng = np.random.default_rng(checked_seed(seed))
-    archive, status, notes = Archive(instance, clock), "heuristic", list[str]()
+    archive, status, notes = Archive(instance, clock), "heuristic", _ignored(instance, method)
     replay = method == "random" and seed is None and _replayable(instance)
     with clock.catching_signals(), threadpool_limits(1, "blas"):
         if method == "random":
@@ -82,6 +86,19 @@ def run_baseline(
         program=ending,
         notes=notes,
     )
+
+
+def _ignored(instance: Instance, method: str) -> list[str]:
+    """A note for each part of the problem that the method's own objective does not see."""
+    unseen = {
+        "variances": len(set(instance.variances)) > 1 and method in _BLIND_TO_VARIANCES,
+        "population": instance.population is not None and method in _BLIND_TO_POPULATION,
+    }
+    return [
+        f"{method} ignores the {part} in choosing its design; its I and G do not"
+        for part, ignored in unseen.items()
+        if ignored
+    ]
 
 
 def _replayable(instance: Instance) -> bool:

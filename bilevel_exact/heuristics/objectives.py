@@ -15,6 +15,7 @@ from bilevel_exact.geometry.patterns import patterns_of
 from bilevel_exact.geometry.reduction import Basis
 from bilevel_exact.geometry.space import Space
 from bilevel_exact.problem.instance import Instance
+from bilevel_exact.problem.witnesses import Witnesses
 
 _RHO = 0.5  # Bertsimas et al.'s weight on second moments
 _FIRST_SUBJECTS = 3
@@ -100,12 +101,9 @@ class ZhangExact(Objective):
 
     def __init__(self, instance: Instance, clock: Clock | None = None) -> None:
         super().__init__(instance, clock)
-        z = instance.region.largest(instance.whitening.in_terms(np.eye(instance.p)), _LIKELY // 2)[
-            0
-        ]
-        self._likely = instance.terms.expand(z[::-1]) @ instance.whitening.transform
+        self._likely = Witnesses.first(instance).w[_LIKELY // 2 :: -1]
         self._planes = list(self._likely[-_FIRST_SUBJECTS:])
-        self.floor = self._worst(np.zeros(instance.n, dtype=np.int64))[1]
+        self.floor = instance.floor[1]
         self.negligible *= self.floor
 
     def features(self, subjects: Ints) -> Floats:
@@ -134,8 +132,7 @@ class ZhangExact(Objective):
         return new
 
     def _form(self, w: Floats) -> Form:
-        patterns, terms = patterns_of(self.instance), self.u.T * (self.u @ w)
-        return float(w @ w), np.column_stack([terms[:, patterns.first], terms @ patterns.pinned])
+        return float(w @ w), self.space.witness_rows(w)
 
     def scaled_rows(self, cutoff: float) -> Floats:
         forms = map(self._form, self._planes)

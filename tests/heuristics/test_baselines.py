@@ -2,12 +2,15 @@ import itertools
 
 import numpy as np
 import pytest
-from cases import CASES, ROOT
+from cases import CASES, ROOT, Case
+from cases import draw as columns
 from oracle import true_gap, values
 
 import bilevel_exact as bx
 from bilevel_exact.campaigns.suites import read_suite
+from bilevel_exact.geometry.relaxation import approximate_design
 from bilevel_exact.heuristics.baselines import METHODS, SEARCHES
+from bilevel_exact.heuristics.proportions import draw
 
 
 def projection(oracle):
@@ -142,3 +145,39 @@ def test_exchange_ends_where_no_move_of_its_own_pays(name):
 
 def test_a_solver_that_is_not_used_gets_a_note():
     assert "uses no solver" in bx.baseline("ga:n20-p3-h1", "random", solver="scip").notes[0]
+
+
+def test_draws_have_their_shares_and_keep_the_constraints():
+    instance, rng = CASES["every constraint"].instance, np.random.default_rng(0)
+    shares = approximate_design(instance).proportions
+    designs = np.array([draw(instance.constraints, shares, rng) for _ in range(2000)])
+    assert np.ptp(shares[instance.constraints.pinned == 0]) > 0.02
+    assert (designs > 0).mean(axis=0) == pytest.approx(shares, abs=0.035)
+    assert CASES["every constraint"].allowed(designs).all()
+
+
+def test_proportions_gives_the_noisier_arm_more_subjects():
+    options = {"variances": "9:1", "max_imbalance": "any", "seed": 1}
+    drawn, even = (bx.baseline("ga:n40-p3-h1", m, **options) for m in ("proportions", "random"))
+    assert {(point.allocation < 0).sum() for point in drawn.front} == {30}
+    assert drawn.front[0].I < even.front[0].I
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_variances_and_a_population(method, monkeypatch):
+    """A method says that it ignores one exactly if its own objective is the same without it."""
+    monkeypatch.setattr("bilevel_exact.heuristics.searches.PATIENCE", 50)
+    case = Case(columns("cc", 10, 5), variances=(4, 1), people="sample")
+    result = bx.baseline(case.instance, method)
+    for point in result.front:
+        assert case.oracle.criteria(point.allocation) == pytest.approx((point.I, point.G))
+    notes = " ".join(result.notes)
+    objective = OBJECTIVES.get("surrogate-i" if method == "exchange" else method)
+    assert ("ignores the variances" in notes) == (objective is not None)
+    if objective:
+        x, plain = result.front[0].allocation, Case(case.columns).oracle
+        same = objective(case.oracle, x) == pytest.approx(objective(plain, x))
+        assert ("ignores the population" in notes) == same
+    if method in OBJECTIVES:
+        best = min(objective(case.oracle, x) for x in case.oracle.designs(case.allowed))
+        assert objective(case.oracle, result.front[0].allocation) == pytest.approx(best)
