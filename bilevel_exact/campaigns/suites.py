@@ -1,19 +1,21 @@
 """A suite's TOML file, as a list of jobs. See docs/campaigns.md."""
 
 import itertools
+import logging
 import re
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bilevel_exact.errors import InputError, checked_seed, choice
+from bilevel_exact.errors import InputError, checked_seed, choice, nearest
 from bilevel_exact.heuristics.baselines import METHODS
 from bilevel_exact.problem.instance import Instance
 from bilevel_exact.runs.instances import read_instance
 from bilevel_exact.tables.builtin import PREFIXES
-from bilevel_exact.tables.files import read_bytes
+from bilevel_exact.tables.files import decode, read_bytes
 
+_log = logging.getLogger("bilevel_exact")
 _MAX_JOBS = 100_000
 _NAMES, _NUMBER = (str, list), (int, float)
 _LISTS: dict[str, Any] = {"instances": list, "methods": list, "seeds": list, "label": str}
@@ -24,9 +26,12 @@ _PROBLEM: dict[str, Any] = {
     "range": dict,
     "coded": bool,
     "drop_missing": bool,
+    "fill_missing": bool,
+    "missing": (str, int, float, list, dict),
 }
-_PROBLEM |= dict.fromkeys(("model", "id", "arm", "pin", "sheet", "encoding"), str)
-_PROBLEM |= dict.fromkeys(("terms", "arm_sizes", "covariates", "categorical", "strata"), _NAMES)
+_PROBLEM |= dict.fromkeys(("arm_sizes", "variances"), (str, list, dict))
+_PROBLEM |= dict.fromkeys(("model", "id", "arm", "pin", "population", "sheet", "encoding"), str)
+_PROBLEM |= dict.fromkeys(("terms", "covariates", "exclude", "categorical", "strata"), _NAMES)
 _KEYS = _LISTS | _SETTINGS | _PROBLEM
 
 
@@ -50,7 +55,10 @@ class Job:
 
     def instance(self) -> Instance:
         builtin = self.source.startswith(PREFIXES)
-        return read_instance(self.source if builtin else self.base / self.source, **self.problem)
+        problem = dict(self.problem)
+        if problem.get("population", "region").casefold() not in ("region", "sample"):
+            problem["population"] = self.base / problem["population"]
+        return read_instance(self.source if builtin else self.base / self.source, **problem)
 
 
 @dataclass(frozen=True)
@@ -62,10 +70,13 @@ class Suite:
 
 def read_suite(path: Path, time_limit: float | None = None) -> Suite:
     """A `time_limit` replaces those in the file."""
+    data, notes = read_bytes(path), list[str]()
     try:
-        defaults = tomllib.loads(read_bytes(path).decode("utf-8-sig"))
-    except (tomllib.TOMLDecodeError, UnicodeError) as error:
+        defaults = tomllib.loads(decode(data, None, notes).lstrip("\ufeff"))
+    except (tomllib.TOMLDecodeError, InputError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
+    for note in notes:
+        _log.warning("%s is %s", path, note.replace("give --encoding", "save it as UTF-8"))
     title, published = defaults.pop("title", path.stem), defaults.pop("published", {})
     groups = defaults.pop("runs", [{}])
     override = {} if time_limit is None else {"time_limit": time_limit}
@@ -90,7 +101,9 @@ def read_suite(path: Path, time_limit: float | None = None) -> Suite:
 def _jobs(group: dict[str, Any], base: Path) -> list[Job]:
     for name, value in group.items():
         if name not in _KEYS:
-            raise InputError(f"unknown key {name!r}: the keys are {', '.join(_KEYS)}")
+            raise InputError(
+                f"unknown key {name!r}: the keys are {', '.join(_KEYS)}.{nearest(name, _KEYS)}"
+            )
         if not isinstance(value, _KEYS[name]):
             raise InputError(
                 f"{name} cannot be {value!r}" + ": write a list" * (_KEYS[name] is list)

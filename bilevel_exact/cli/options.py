@@ -72,11 +72,11 @@ class InstanceFlags:
         str | None, _problem("The largest difference in arm sizes; 1 by default.", "N|any")
     ] = None
     arm_sizes: Annotated[
-        str | None, _problem("The arms' sizes or their ratio, as in 2:1.", "A:B")
+        str | None, _problem("The arms' sizes or their ratio: 2:1, or drug=2,placebo=1.", "A:B")
     ] = None
-    variances: Annotated[str | None, _problem("The arms' error variances, as in 4:1.", "A:B")] = (
-        None
-    )
+    variances: Annotated[
+        str | None, _problem("The arms' error variances: 4:1, or drug=4,placebo=1.", "A:B")
+    ] = None
     population: Annotated[
         str | None, _problem("Whom G and I are over; the region by default.", "region|sample|FILE")
     ] = None
@@ -87,6 +87,7 @@ class InstanceFlags:
         list[str] | None, _problem("Balance within each mix of these columns.", "COLUMNS")
     ] = None
     covariates: Annotated[list[str] | None, _columns("Use only these columns.", "COLUMNS")] = None
+    exclude: Annotated[list[str] | None, _columns("These are not covariates.", "COLUMNS")] = None
     id: Annotated[str | None, _columns("The column of ids.", "COLUMN")] = None
     arm: Annotated[str | None, _columns("The column of the trial's own arms.", "COLUMN")] = None
     categorical: Annotated[
@@ -96,24 +97,36 @@ class InstanceFlags:
         list[str] | None, _columns("A covariate's range, as in age=18:80.", "NAME=LOW:HIGH")
     ] = None
     coded: Annotated[bool, _columns("Numbers are already in -1 to 1.", None, "--coded")] = False
+    missing: Annotated[
+        list[str] | None, _columns("Codes for a missing value: -99, or smoker=9.", "CODES")
+    ] = None
+    fill_missing: Annotated[
+        bool, _columns("Fill gaps with the median or commonest level.", None, "--fill-missing")
+    ] = False
     drop_missing: Annotated[
         bool, _columns("Leave out incomplete rows.", None, "--drop-missing")
     ] = False
     sheet: Annotated[str | None, _columns("The workbook's sheet.", "NAME")] = None
     encoding: Annotated[str | None, _columns("The text's encoding, such as cp1250.", "NAME")] = None
 
-    def read(self, source: str) -> "Instance":
-        """Read the instance, and show how each column was used."""
+    def read(self, source: str, need_arm: bool = False) -> "Instance":
+        """Read the instance, and show how each column was used.
+
+        With `need_arm`, --drop-missing leaves out the rows without an arm too.
+        """
         from bilevel_exact.cli.output import show_columns
         from bilevel_exact.runs.instances import read_instance
+        from bilevel_exact.tables.roles import ARMS_TOO
 
-        options = {
+        options: Any = {
             name: joined(value) if isinstance(value, list) else value
             for name, value in vars(self).items()
         }
         options["range"] = dict(
             _range(text) for text in (options["range"] or "").split(",") if text
         )
+        if need_arm and self.drop_missing:
+            options["drop_missing"] = ARMS_TOO
         instance = read_instance(source, **options)
         show_columns(instance)
         return instance

@@ -11,19 +11,23 @@ from typing import Any
 import numpy as np
 
 from bilevel_exact import tolerances
-from bilevel_exact.arrays import Exact, Floats, Ints
+from bilevel_exact.arrays import Exact, Floats, Ints, triangular_factor
 from bilevel_exact.errors import InputError, choice
+from bilevel_exact.keywords import Names, public
+from bilevel_exact.problem import fitting
+from bilevel_exact.problem.collinear import check_rank
 from bilevel_exact.problem.constraints import Constraints
+from bilevel_exact.problem.doubts import doubts
 from bilevel_exact.problem.matrix import ModelMatrix
 from bilevel_exact.problem.population import ListedRegion
 from bilevel_exact.problem.region import Region
+from bilevel_exact.problem.remedies import read_into
 from bilevel_exact.problem.terms import MODELS, build_terms
-from bilevel_exact.problem.whitening import ARMS, Whitening, whiten
-from bilevel_exact.tables.columns import read_subjects
+from bilevel_exact.problem.whitening import Whitening, whiten
+from bilevel_exact.tables import populations
 from bilevel_exact.tables.roles import ColumnOptions
-from bilevel_exact.tables.subjects import Population, Subjects, label_text
+from bilevel_exact.tables.subjects import Population, Subjects
 
-Names = str | Sequence[str]
 _CHANGEABLE = {"model", "terms", "max_imbalance", "arm_sizes", "variances", "population"}
 
 
@@ -31,20 +35,22 @@ def split_names(names: Names | None) -> list[str]:
     """A list of names, or one text with commas between them, as a list."""
     if names is None:
         return []
-    parts = names.split(",") if isinstance(names, str) else names
+    parts: Any = names.split(",") if isinstance(names, str) else names
+    parts = parts if np.iterable(parts) else [parts]
     return [str(part).strip() for part in parts if str(part).strip()]
 
 
 class Instance:
     """The subjects of a trial, with the model and the constraints on their allocation.
 
-    `data` is a data frame or a 2-D array with a row for each subject. The keywords are the
-    flags of `bilevel-exact solve`; see docs/reference.md. Raises InputError on bad input.
+    `subjects.roles` says how each column was used, and `subjects.notes` what was guessed, filled
+    in or doubted. Raises InputError on bad input.
 
     >>> Instance([[20, 0], [31, 1], [45, 0], [52, 1], [60, 0], [74, 1]]).p
     3
     """
 
+    @public
     def __init__(
         self,
         data: Any,
@@ -53,55 +59,116 @@ class Instance:
         model: str = "linear",
         terms: Names | None = None,
         max_imbalance: int | str | None = None,
-        arm_sizes: str | Sequence[int] | None = None,
-        variances: str | Sequence[float] | None = None,
+        arm_sizes: str | Sequence[int] | Mapping[str, int] | None = None,
+        variances: str | Sequence[float] | Mapping[str, float] | None = None,
         population: Any = None,
+        pin: str | Sequence[Any] | Mapping[Any, Any] | None = None,
+        strata: Names | None = None,
         covariates: Names | None = None,
+        exclude: Names | None = None,
         id: str | None = None,
         arm: str | None = None,
         categorical: Names | None = None,
         range: Mapping[str, tuple[float, float]] | None = None,
         coded: bool = False,
+        missing: Any = None,
+        fill_missing: bool = False,
         drop_missing: bool = False,
-        pin: str | Sequence[int] | Mapping[int, int] | None = None,
-        strata: Names | None = None,
     ) -> None:
-        if not isinstance(data, Subjects):
-            options = ColumnOptions(
-                covariates=None if covariates is None else split_names(covariates),
-                id=id,
-                arm=arm,
-                categorical=split_names(categorical),
-                ranges=dict(range or {}),
-                coded=coded,
-                drop_missing=drop_missing,
-                pin=pin,
-                strata=split_names(strata),
-            )
-            data = read_subjects(data, options)
+        """Where a keyword takes names, give a list or one text with commas.
+
+        data: A data frame, a mapping of columns or a 2-D array, with a row for each subject.
+        name: What results and plots call the instance.
+        model: "linear", "interactions" or "quadratic".
+        terms: The terms instead of a model, as in "age,sex,age:sex,age^2".
+        max_imbalance: The largest difference between the arms' sizes (1), or "any".
+        arm_sizes: The arms' sizes or their ratio: "2:1", or {"drug": 2, "placebo": 1}.
+        variances: The arms' error variances, in the same forms.
+        population: Whom G and I are over: "region" (the default), "sample", a file or a frame.
+        pin: A column of fixed arms, or a mapping from rows, from 0, to -1 or 1.
+        strata: Columns within each of whose combinations the arms are balanced.
+        covariates: Use only these columns.
+        exclude: These columns are not covariates.
+        id: The column of ids.
+        arm: The column of the trial's own arms.
+        categorical: Columns whose numbers are levels.
+        range: The ranges that G and I are over, as in {"age": (18, 80)}.
+        coded: The numbers are already on the range -1 to 1.
+        missing: Further codes for a missing value: -99, "smoker=9" or {"smoker": [8, 9]}.
+        fill_missing: Keep incomplete subjects, with the column's median or commonest level.
+        drop_missing: Leave out incomplete subjects.
+        """
         self.name = name
         self.shuffles: Sequence[Ints] = ()  # random allocations published with the instance
-        self.model = model = choice("model", model, MODELS)
+        self.model = choice("model", model, MODELS)
         self.chosen_terms = None if terms is None else split_names(terms)
-        self.subjects = _without_unused(data, model, self.chosen_terms)
-        self.terms = build_terms(self.subjects.covariates, model, self.chosen_terms)
-        self.n, self.p = len(data.rows), len(self.terms)
-        if self.n < 2 * self.p:
-            raise InputError(
-                f"too few subjects: each arm must fit the model's p = {self.p} terms, "
-                f"so n must be at least 2p = {2 * self.p}, but n = {self.n}"
-            )
-        self.variances = _variances(variances)
-        self.population = _population(population, data, self.subjects)
-        self.constraints = Constraints(
-            self.subjects, max_imbalance, arm_sizes, alike=len(set(self.variances)) == 1
+        if range is not None and not hasattr(range, "keys"):
+            raise InputError('--range takes a mapping from names to ends: {"age": (18, 80)}')
+        options = ColumnOptions(
+            covariates=None if covariates is None else split_names(covariates),
+            exclude=split_names(exclude),
+            id=id,
+            arm=arm,
+            categorical=split_names(categorical),
+            ranges=dict(range or {}),
+            coded=coded,
+            missing=missing,
+            fill_missing=fill_missing,
+            drop_missing=drop_missing,
+            pin=pin,
+            strata=split_names(strata),
+            terms=self.chosen_terms or [],
         )
+
+        def build(subjects: Subjects) -> None:
+            self._take_subjects(subjects)
+            self.population = self._population(population, subjects, options)
+            self._take_arms(max_imbalance, arm_sizes, variances)
+
+        if isinstance(data, Subjects):
+            build(data)
+        else:
+            read_into(build, data, options)
+            self._add_notes(self._doubts())
+
+    def _take_subjects(self, subjects: Subjects) -> None:
+        self.subjects = _without_unused(subjects, self.model, self.chosen_terms)
+        self.terms = build_terms(self.subjects.covariates, self.model, self.chosen_terms)
+        self.n, self.p = len(subjects.rows), len(self.terms)
+        fitting.check_count(self.subjects, self.terms)
         self.matrix = ModelMatrix(self.terms, self.subjects.values)
         self.coded: Floats = self.matrix.coded
         self.model_matrix: Floats = self.matrix.floats
-        self._check_levels()
+        check_rank(self.terms, triangular_factor(self.model_matrix))
+
+    def _population(self, given: Any, table: Subjects, options: ColumnOptions) -> Population | None:
+        """A `Population` has a column for each covariate of `table`, and keeps those in use."""
+        if isinstance(given, Population):
+            columns = [table.covariates.index(covariate) for covariate in self.subjects.covariates]
+            return replace(given, values=given.values[:, columns])
+        word = given.strip().casefold() if isinstance(given, str) else None
+        if given is None or word == "region":
+            return None
+        if word == "sample":
+            return Population("sample", self.subjects.values, np.ones(self.n))
+        population, notes = populations.read_population(given, self.subjects, options)
+        self._add_notes(notes)
+        return population
+
+    def _take_arms(self, max_imbalance: Any, arm_sizes: Any, variances: Any) -> None:
+        self.variances = _variances(variances)
+        self.constraints = Constraints(
+            self.subjects, max_imbalance, arm_sizes, alike=len(set(self.variances)) == 1
+        )
         self.region, self.whitening = self._whitened_region()
-        self._check_arms()
+        fitting.check_leverage(self.subjects, self.whitening)
+        fitting.check_arms(self.subjects, self.whitening, self.constraints)
+
+    def _doubts(self) -> list[str]:
+        return doubts(self.subjects, self.chosen_terms, over_region=self.population is None)
+
+    def _add_notes(self, notes: list[str]) -> None:
+        self.subjects = replace(self.subjects, notes=(*self.subjects.notes, *notes))
 
     def __repr__(self) -> str:
         return f"<Instance {self.describe()}>"
@@ -150,7 +217,12 @@ class Instance:
         if not changes.keys() & {"max_imbalance", "arm_sizes"}:
             c = self.constraints
             kept |= {"max_imbalance": c.max_imbalance, "arm_sizes": c.arm_sizes}
-        changed = Instance(self.subjects, name=self.name, **kept | changes)
+        outdated = self._doubts()
+        if "population" in changes:
+            outdated += [note for note in self.subjects.notes if note.startswith(populations.NOTE)]
+        notes = tuple(note for note in self.subjects.notes if note not in outdated)
+        changed = Instance(replace(self.subjects, notes=notes), name=self.name, **kept | changes)
+        changed._add_notes(changed._doubts())
         changed.shuffles = self.shuffles
         return changed
 
@@ -163,53 +235,6 @@ class Instance:
         whitening, rows = whiten(self.matrix, self.variances, people, weights)
         assert rows is not None
         return ListedRegion(self.terms, self.population, rows), whitening
-
-    def _check_levels(self) -> None:
-        alone = np.count_nonzero(self.terms.factors, axis=1) == 1
-        for j, covariate in enumerate(self.subjects.covariates):
-            if covariate.levels and self.terms.factors[alone, j].any():
-                counts = np.bincount(self.coded[:, j].astype(int), minlength=len(covariate.levels))
-                if counts.min() < 2:
-                    level = label_text(covariate.levels[counts.argmin()])
-                    raise InputError(
-                        f"level {level!r} of column {covariate.name!r} is too rare: only "
-                        f"{counts.min()} subject has it, but each arm needs one, so every design "
-                        "is singular. Merge the level with another, or leave the column out"
-                    )
-
-    def _check_arms(self) -> None:
-        leverage = (self.whitening.rows**2).sum(axis=1)
-        if leverage.max() > 1 - tolerances.OUTLIER:
-            i = int(leverage.argmax())
-            values = ", ".join(
-                f"{c.name} = {label_text(c.levels[int(value)] if c.levels else value)}"
-                for c, value in zip(self.subjects.covariates, self.subjects.values[i], strict=True)
-            )
-            subject = f"subject {self.subjects.ids[i]} ({values})"
-            if self.whitening.spans(np.arange(self.n) != i):
-                raise InputError(
-                    f"{subject} is an outlier, so far from all the others that the arm without it "
-                    "could hardly fit the model. Check its values, or take their logarithms"
-                )
-            raise InputError(
-                f"every design is singular: the model cannot be fitted without {subject}, who can "
-                "be in only one arm. That value or combination of levels is too rare for this model"
-            )
-        c = self.constraints
-        largest = min(self.n + c.total_high, self.n - c.total_low) // 2
-        if largest < self.p:
-            raise InputError(
-                f"infeasible: with {c.describe()}, one arm has at most {largest} subjects, "
-                f"fewer than the model's p = {self.p} terms"
-            )
-        for arm, label in zip(ARMS, self.subjects.arm_labels, strict=True):
-            rows = self.whitening.rows[able := c.pinned != -arm]
-            doubtful = np.linalg.eigvalsh(rows.T @ rows)[0] < tolerances.ILL_CONDITIONED
-            if doubtful and not self.whitening.spans(able):
-                raise InputError(
-                    f"infeasible: the pinned subjects leave arm {label} singular, whoever joins "
-                    "it. All who have some level may be pinned to the other arm"
-                )
 
 
 def _variances(given: str | Sequence[float] | None) -> tuple[float, float]:
@@ -224,16 +249,6 @@ def _variances(given: str | Sequence[float] | None) -> tuple[float, float]:
     if max(first / second, second / first) > tolerances.VARIANCE_RATIO:
         raise InputError(f"--variances may differ by a factor of {tolerances.VARIANCE_RATIO:g}")
     return first, second
-
-
-def _population(given: Any, table: Subjects, used: Subjects) -> Population | None:
-    """A `Population` has a column for each covariate of `table`, and keeps the `used` ones."""
-    if isinstance(given, Population):
-        columns = [table.covariates.index(covariate) for covariate in used.covariates]
-        return replace(given, values=given.values[:, columns])
-    if given is None or choice("population", given, ("region", "sample")) == "region":
-        return None
-    return Population("sample", used.values, np.ones(len(used.values)))
 
 
 def _without_unused(subjects: Subjects, model: str, chosen: list[str] | None) -> Subjects:

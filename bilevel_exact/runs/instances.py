@@ -2,10 +2,11 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from bilevel_exact.errors import InputError, checked_seed
-from bilevel_exact.tables.files import read_table
+from bilevel_exact.keywords import InstanceOptions, public
+from bilevel_exact.problem.instance import Instance
 from bilevel_exact.tables.builtin import (
     PREFIXES,
     TABLE1_NAMES,
@@ -13,40 +14,49 @@ from bilevel_exact.tables.builtin import (
     random_name,
     table1_draw,
 )
-from bilevel_exact.problem.instance import Instance
-from bilevel_exact.tables.table import Table, as_table
+from bilevel_exact.tables.files import read_table
+from bilevel_exact.tables.frames import as_table
+from bilevel_exact.tables.table import Table
 
 
-def read_instance(
-    source: str | os.PathLike[str],
-    *,
-    sheet: str | None = None,
-    encoding: str | None = None,
-    **options: Any,
-) -> Instance:
+@public
+def read_instance(source: str | os.PathLike[str], **options: Unpack[InstanceOptions]) -> Instance:
     """Read a table of subjects, or build an instance such as `table1:n100-p6-h1`.
 
-    Other keywords are those of `Instance`. Raises InputError, naming the cause, on bad input.
+    Raises InputError, naming the cause, on bad input.
 
     >>> read_instance("table1:n100-p6-h1", max_imbalance="any").n
     100
     """
+    given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
+    sheet, encoding = given.pop("sheet", None), given.pop("encoding", None)
     if isinstance(source, str) and source.startswith(PREFIXES):
         table, name = builtin_table(source), source
     elif isinstance(source, str | os.PathLike):
         table, name = read_table(Path(source), sheet, encoding), Path(source).name
     else:
         raise InputError("expected a file's path or a built-in name: give a table to Instance")
-    instance = Instance(table, **{"name": name, **options})
+    instance = Instance(table, **{"name": name, **given})
     if source in TABLE1_NAMES:
         instance.shuffles = list(table1_draw(str(source)).shuffles)
     return instance
 
 
+@public
 def generate(
-    n: int, *, continuous: int = 2, binary: int = 2, seed: int = 0, **options: Any
+    n: int,
+    *,
+    continuous: int = 2,
+    binary: int = 2,
+    seed: int = 0,
+    **options: Unpack[InstanceOptions],
 ) -> Instance:
-    """A random instance, the same for the same arguments. Other keywords as for `Instance`.
+    """A random instance, the same for the same arguments.
+
+    n: The number of subjects.
+    continuous: How many covariates are uniform on -1 to 1.
+    binary: How many are -1 or 1.
+    seed: The seed of the draw.
 
     >>> generate(20, continuous=2, binary=1, seed=7).name
     'random:n20-c2-b1-s7'

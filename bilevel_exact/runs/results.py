@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from bilevel_exact.errors import InputError
-from bilevel_exact.tables.files import read_bytes
 from bilevel_exact.fronts.points import Point
 from bilevel_exact.fronts.result import STATUSES, Bounds, Corner, Result
 from bilevel_exact.problem.instance import Instance
+from bilevel_exact.tables.files import read_bytes
 from bilevel_exact.tables.subjects import MAX_SUBJECTS, Covariate, Population, Subjects
 
 FORMAT_VERSION = 2
@@ -86,6 +86,8 @@ def instance_record(instance: Instance) -> dict[str, Any]:
             "id_column": subjects.id_column,
             "arm_column": subjects.arm_column,
             "dropped": subjects.dropped,
+            "filled": subjects.filled,
+            "arm_doubted": subjects.arm_doubted,
             "notes": subjects.notes,
             "rows": subjects.rows,
         },
@@ -143,6 +145,7 @@ def _migrated(record: dict[str, Any]) -> dict[str, Any]:
     """A record of any version, as the present one would hold it."""
     if record["format_version"] == 1:
         record["instance"] |= {"variances": [1, 1], "population": None}
+        record["instance"]["table"] |= {"filled": [], "arm_doubted": False}
     return record
 
 
@@ -216,6 +219,13 @@ def _instance(record: dict[str, Any]) -> Instance:
         {table["id_column"], table["arm_column"]} <= {None, *range(len(header))},
         "a column is unknown",
     )
+    filled = tuple((i, j, str(value)) for i, j, value in table["filled"])
+    _require(
+        all(
+            type(i) is type(j) is int and 0 <= i < n and 0 <= j < len(header) for i, j, _ in filled
+        ),
+        "a filled cell is outside its table",
+    )
     first, second = map(str, record["arm_labels"])
     subjects = Subjects(
         header=header,
@@ -231,12 +241,17 @@ def _instance(record: dict[str, Any]) -> Instance:
         strata=tuple(map(str, record["strata"])),
         dropped=tuple(map(int, table["dropped"])),
         notes=tuple(map(str, table["notes"])),
+        filled=filled,
+        arm_doubted=bool(table["arm_doubted"]),
     )
     options = {name: record[name] for name in ("model", "terms", "max_imbalance", "arm_sizes")}
     options["variances"] = [_number(value, "a variance") for value in record["variances"]]
     if record["population"] is not None:
         options["population"] = _population(record["population"], subjects)
-    return Instance(subjects, name=str(record["name"]), **options)
+    instance = Instance(subjects, name=str(record["name"]), **options)
+    for name, size in (("n", instance.n), ("p", instance.p)):
+        _require(record[name] == size, f"it gives {name} = {record[name]!r}, but {name} is {size}")
+    return instance
 
 
 def _population(entry: dict[str, Any], subjects: Subjects) -> Population:
@@ -259,5 +274,6 @@ def _covariate(entry: dict[str, Any], n: int) -> Covariate:
             name, (), _number(entry["low"], "low"), _number(entry["high"], "high")
         )
         valid = covariate.low <= min(values) < max(values) <= covariate.high
+    _require(entry["kind"] == covariate.kind, f"covariate {name!r} is not {entry['kind']!r}")
     _require(valid and len(values) == n, f"covariate {name!r} has impossible values")
     return covariate

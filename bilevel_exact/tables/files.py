@@ -1,4 +1,4 @@
-"""The one reader of tables, for subjects and for designs: text files and workbooks."""
+"""The one reader of tables, for subjects and for designs: text, workbooks and Stata's."""
 
 import codecs
 import csv
@@ -19,6 +19,7 @@ MAX_COLUMNS = 10_100  # a transposed file of designs has a column for each subje
 _MAX_LINES = MAX_SUBJECTS + 100
 _SAMPLE = 200
 _WHITESPACE = " "
+_STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -51,8 +52,12 @@ def read_table(path: Path, sheet: str | None = None, encoding: str | None = None
             rows: Iterable[Line] = read_sheet(data, sheet, notes)
         elif sheet is not None:
             raise InputError("--sheet was given, but this is not a workbook")
+        elif _STATA.match(data):
+            from bilevel_exact.tables.stata import read_stata
+
+            return read_stata(data)
         else:
-            text = _decode(data, encoding, notes)
+            text = decode(data, encoding, notes)
             text, delimiter = _find_delimiter(text)
             rows = _split(text, delimiter)
         return find_table(_bounded(rows), notes, delimiter)
@@ -60,7 +65,7 @@ def read_table(path: Path, sheet: str | None = None, encoding: str | None = None
         raise InputError(f"{path}: {error}") from None
 
 
-def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
+def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
     encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data[:400].count(0) > len(data[:400]) / 4:
         encoding = "utf-16-le" if data[1:400:2].count(0) > data[0:400:2].count(0) else "utf-16-be"
@@ -76,7 +81,10 @@ def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
         text = data.decode(encoding, errors="replace")
     text = text.rstrip("\0\x1a")
     if re.search("[\0-\x08]", text):
-        raise InputError("this is neither a text table nor an xlsx workbook")
+        raise InputError(
+            "this is neither a text table, a workbook (xlsx, xls, ods) nor Stata's dta: "
+            "export it as CSV"
+        )
     return re.sub(r"\r+\n|\r", "\n", text)
 
 
@@ -111,7 +119,7 @@ def _find_delimiter(text: str) -> tuple[str, str]:
     if declared := re.match(r'\ufeff?"?sep=(.)"?\n', text, re.IGNORECASE):
         return "\n" + text[declared.end() :], declared[1]
     lines = [line[0] for line in islice(re.finditer(r"(?m)^(?!#).*\S.*$", text[: 2**19]), _SAMPLE)]
-    numeric_share = {}
+    numeric_share, even = {}, {}
     for delimiter in ("\t", ";", "|", ",", _WHITESPACE):
         try:
             rows = [line.cells for line in _split("\n".join(lines), delimiter)]
@@ -123,11 +131,14 @@ def _find_delimiter(text: str) -> tuple[str, str]:
         cells = [tidy(cell) for row in rows for cell in row[:50] if cell.strip()]
         numeric_share[delimiter] = sum(map(is_number, cells)) / max(1, len(cells))
         # Text holds commas and spaces; and columns lined up by hand have runs of tabs.
+        even[delimiter] = list(widths.values()) == [len(rows)]
         if delimiter in ";|" or (delimiter == "\t" and len(widths) == 1):
             return text, delimiter
     single = all(is_number(line) for line in lines[1:]) and "," not in "".join(lines[:1])
     if single or not numeric_share:
         return text, "\t"
+    if even.get(",") and not even.get(_WHITESPACE):
+        return text, ","
     return text, max(numeric_share, key=numeric_share.__getitem__)
 
 
@@ -136,7 +147,7 @@ def _bounded(rows: Iterable[Line]) -> list[Line]:
     kept: list[Line] = []
     widest = 0
     for number, cells in rows:
-        if not any(cell.strip() for cell in cells):
+        if not (joined := "".join(cells)).strip():
             continue
         widest = max(widest, len(cells))
         if len(kept) == _MAX_LINES:
@@ -145,9 +156,9 @@ def _bounded(rows: Iterable[Line]) -> list[Line]:
             raise InputError(
                 f"it is too wide: the limits are {MAX_COLUMNS} columns and {MAX_CELLS} cells"
             )
-        # An apostrophe before a formula's first character is a spreadsheet's mark for text.
-        cells = [tidy(cell) for cell in cells]
-        cells = [cell[1:] if cell[:2] in ("'=", "'+", "'-", "'@") else cell for cell in cells]
+        cells = list(map(str.strip if joined.isascii() else tidy, cells))
+        if "'" in joined:  # before a formula's first character, a spreadsheet's mark for text
+            cells = [cell[1:] if cell[:2] in ("'=", "'+", "'-", "'@") else cell for cell in cells]
         if any(cells):
             kept.append(Line(number, cells))
     return kept

@@ -1,12 +1,15 @@
 """Where in a file's rows the table is: below titles, with or without a header, above notes."""
 
+import re
 from collections import Counter
+from itertools import takewhile
 from typing import NamedTuple
 
 from bilevel_exact.errors import InputError
-from bilevel_exact.tables.table import Table, is_missing, is_number, key, quoted
+from bilevel_exact.tables.table import Column, Table, is_error, is_missing, is_number, key, quoted
 
 _MAX_TITLES = 30
+_MAX_SUBHEADERS = 3
 _SAMPLE = 200
 
 
@@ -16,7 +19,7 @@ class Line(NamedTuple):
 
     @property
     def filled(self) -> int:
-        return sum(map(bool, self.cells))
+        return len(self.cells) - self.cells.count("")
 
 
 def find_table(lines: list[Line], notes: list[str], delimiter: str | None) -> Table:
@@ -26,7 +29,10 @@ def find_table(lines: list[Line], notes: list[str], delimiter: str | None) -> Ta
     width = Counter(len(line.cells) for line in reversed(lines)).most_common(1)[0][0]
     end = _end(lines, width)
     start, header = _start(lines[:end], width)
-    for line in lines[: start - (header is not None)] + lines[end:]:
+    above = lines[: start - (header is not None)]
+    below = _subheaders(lines[start:end], width) if header else []
+    start += len(below)
+    for line in above + below + lines[end:]:
         text = " ".join(filter(None, line.cells))
         notes.append(f"line {line.number} is not part of the table: {quoted(text)}")
     body = lines[start:end]
@@ -48,6 +54,9 @@ def find_table(lines: list[Line], notes: list[str], delimiter: str | None) -> Ta
 def _without_empty_columns(lines: list[Line]) -> list[Line]:
     """Drops columns that only titles and notes have anything in."""
     full = [line for line in lines if line.filled > 1] or lines
+    widest = max(len(line.cells) for line in lines)
+    if any(line.filled == widest for line in full):
+        return lines
     used = {j for line in full for j, cell in enumerate(line.cells) if cell}
     if len(full) < len(lines) / 2:
         used |= {j for line in lines for j, cell in enumerate(line.cells) if cell}
@@ -73,7 +82,32 @@ def _end(lines: list[Line], width: int) -> int:
 
 
 def _is_comment(line: Line, width: int) -> bool:
-    return line.cells[0].startswith("#") and (line.filled < width or line.cells[0][1:2] == " ")
+    first = line.cells[0]
+    return first[:1] == "#" and not is_error(first) and (line.filled < width or first[1:2] == " ")
+
+
+def _subheaders(lines: list[Line], width: int) -> list[Line]:
+    """Rows of units or questions below the names: words where the subjects all have numbers."""
+    sample = [line.cells for line in lines[_MAX_SUBHEADERS:_SAMPLE] if len(line.cells) == width]
+    columns = [Column(cells) for cells in zip(*sample, strict=True)]
+
+    def describes(cells: list[str]) -> bool:
+        over_numbers = odd = 0
+        for cell, column in zip(cells, columns, strict=False):
+            if is_missing(cell):
+                odd += not cell and bool(column.filled) and not column.gaps
+            elif re.match(r"[\W_]*\d[\w.,]*$", cell) or key(cell) in map(key, column.filled):
+                return False
+            elif column.mostly_numbers:
+                over_numbers += 1
+            else:  # a new level, or an id unlike the others
+                numbered = all(re.search(r"\d", other) for other in column.filled)
+                odd += not column.unique or (numbered and not re.search(r"\d", cell))
+                if numbered and re.fullmatch(r"\S*\d\w*", cell):
+                    return False
+        return over_numbers > 0 and over_numbers + odd > 1
+
+    return list(takewhile(lambda line: describes(line.cells), lines[:_MAX_SUBHEADERS]))
 
 
 def _start(lines: list[Line], width: int) -> tuple[int, list[str] | None]:

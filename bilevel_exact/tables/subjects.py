@@ -1,7 +1,9 @@
 """The subjects' table, and the covariates read from it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
@@ -40,6 +42,11 @@ class Covariate:
     @property
     def kind(self) -> str:
         return {0: "quantitative", 2: "binary"}.get(len(self.levels), "categorical")
+
+    def numbers(self, values: Sequence[Any]) -> Floats:
+        """Values as `Subjects.values` holds them: levels by their indices."""
+        index = {level: k for k, level in enumerate(self.levels)}
+        return np.array([index[value] for value in values] if index else values, dtype=float)
 
     def code(self, values: Floats) -> list[Fraction]:
         """The exact coded values."""
@@ -81,6 +88,9 @@ class Subjects:
     strata: tuple[str, ...] = ()  # each subject's stratum
     dropped: tuple[int, ...] = ()  # the positions, from 0, of the rows left out as incomplete
     notes: tuple[str, ...] = ()
+    filled: tuple[tuple[int, int, str], ...] = ()  # row, column and value of each gap filled in
+    arm_doubted: bool = False  # whether only a name like `group` says that a column is the arm
+    frame: Any = None  # the subjects' rows of the data frame that they came from; not saved
 
     @property
     def ids(self) -> list[str]:

@@ -1,46 +1,52 @@
-"""The rows of one sheet of an xlsx workbook."""
+"""The rows of one sheet of a workbook: xlsx, xls or ods."""
 
 import io
-import re
-import zipfile
+from typing import Any
 
 from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
 from bilevel_exact.errors import InputError
 from bilevel_exact.tables.headers import Line
-from bilevel_exact.tables.table import MAX_CELLS, cell_text, key, quoted
-
-_MAX_UNPACKED = 100 * 2**20
-_FILLED_CELL = re.compile(rb"<(?:\w+:)?c [^<>]*?r=[\"']([A-Za-z]{1,3})(\d{1,9})[\"'][^<>]*(?<!/)>")
+from bilevel_exact.tables.sheets import Marks, Span, marks_of
+from bilevel_exact.tables.table import cell_text, key, quoted
 
 
 def read_sheet(data: bytes, sheet: str | None, notes: list[str]) -> list[Line]:
     """The named sheet, or else the only visible one that holds a table."""
     try:
-        _check_size(data)
+        marks = marks_of(data)
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        names = [
-            entry.name
-            for entry in book.sheets_metadata
-            if (
-                key(entry.name) == key(sheet)
-                if sheet
-                else entry.visible == SheetVisibleEnum.Visible
-            )
-        ]
-        sheets = {
-            name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names
-        }
-    except InputError:
+        name, values = _chosen(book, sheet)
+        own = marks.get(name, Marks())
+        merged = own.merged or book.get_sheet_by_name(name).merged_cell_ranges or []
+    except (InputError, KeyboardInterrupt, SystemExit):
         raise
-    except Exception as error:  # zipfile and calamine have many kinds
+    except BaseException as error:  # of many kinds, and a panic in calamine is no Exception
         raise InputError(
             f"it cannot be read as a workbook ({error}): save it as xlsx or CSV, without a password"
         ) from None
+    if len(book.sheet_names) > 1:
+        notes.append(f"read from the sheet {quoted(name)}")
+    rows = [list(map(cell_text, row)) for row in values]
+    for (i, j), text in own.errors.items():
+        rows += [[] for _ in range(i + 1 - len(rows))]
+        rows[i] += [""] * (j + 1 - len(rows[i]))
+        rows[i][j] = text
+    if spread := _spread(rows, merged):
+        notes.append(f"merged cells give their value to each of their rows: {spread} more cells")
+    width = max(map(len, rows), default=0)
+    return [Line(k, row + [""] * (width - len(row))) for k, row in enumerate(rows, 1)]
+
+
+def _chosen(book: CalamineWorkbook, sheet: str | None) -> tuple[str, list[list[Any]]]:
+    names = [
+        entry.name
+        for entry in book.sheets_metadata
+        if (key(entry.name) == key(sheet) if sheet else entry.visible == SheetVisibleEnum.Visible)
+    ]
+    sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
     tables = [
-        name
-        for name in names
-        if sum(sum(cell != "" for cell in row) > 1 for row in sheets[name]) > 3
+        name for name in names if sum(len(row) - row.count("") > 1 for row in sheets[name]) > 3
     ]
     tables = tables or [name for name in names if sheets[name]] or names
     if len(tables) != 1:
@@ -48,29 +54,18 @@ def read_sheet(data: bytes, sheet: str | None, notes: list[str]) -> list[Line]:
         raise InputError(
             f"{problem}: give --sheet, one of {', '.join(map(quoted, book.sheet_names))}"
         )
-    if len(book.sheet_names) > 1:
-        notes.append(f"read from the sheet {quoted(tables[0])}")
-    return [
-        Line(k, [cell_text(cell) for cell in row]) for k, row in enumerate(sheets[tables[0]], 1)
-    ]
+    return tables[0], sheets[tables[0]]
 
 
-def _check_size(data: bytes) -> None:
-    """A sheet is loaded as a full rectangle, so one far-off cell could take all the memory."""
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if "xl/workbook.xml" not in archive.namelist():
-            raise InputError("it is an archive but not an xlsx workbook: save it as xlsx or CSV")
-        if sum(entry.file_size for entry in archive.infolist()) > _MAX_UNPACKED:
-            raise InputError(f"it is too large: the limit is {_MAX_UNPACKED // 2**20} MB unpacked")
-        cells = 0
-        for name in archive.namelist():
-            letters, height = b"", 0
-            for match in _FILLED_CELL.finditer(
-                archive.read(name) if name.endswith(".xml") else b""
-            ):
-                if (len(match[1]), match[1]) > (len(letters), letters):
-                    letters = match[1]
-                height = max(height, int(match[2]))
-            cells += height * sum((c - 64) * 26**k for k, c in enumerate(reversed(letters.upper())))
-        if cells > MAX_CELLS:
-            raise InputError(f"its sheets span {cells} cells; the limit is {MAX_CELLS}")
+def _spread(rows: list[list[str]], merged: list[Span]) -> int:
+    """Copies each merged cell downwards, to rows that hold something else, and counts the copies.
+
+    Not sideways: a title over several columns would then look like a header.
+    """
+    occupied, count = list(map(any, rows)), 0
+    for (top, j), (bottom, _) in merged:
+        for i in range(top + 1, min(bottom + 1, len(rows))):
+            if occupied[i] and j < min(len(rows[top]), len(rows[i])) and rows[top][j]:
+                count += rows[i][j] != rows[top][j]
+                rows[i][j] = rows[top][j]
+    return count

@@ -124,7 +124,7 @@ def test_built_in_instances_do_not_change():
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        ({"k": [3] * 12}, {}, "'k' is constant"),
+        ({"k": [3] * 12}, {"covariates": "c0,k"}, "'k' is constant"),
         ({"twice": 2 * draw("cb", 12, 1)["c0"]}, {}, "twice is collinear with c0"),
         ({"rare": [1] + [0] * 11}, {}, "'1' of column 'rare' is too rare"),
         (draw("cccccc", 12, 2), {}, "at least 2p"),
@@ -136,7 +136,7 @@ def test_built_in_instances_do_not_change():
         ({}, {"terms": "b1^2"}, "only a quantitative"),
         ({}, {"terms": "height"}, "'height' is not one of"),
         ({}, {"arm_sizes": "11:1"}, "fewer than the model's"),
-        ({}, {"max_imbalance": -1}, "--max-imbalance"),
+        ({}, {"max_imbalance": -1}, "`max_imbalance`"),
         ({}, {"pin": dict.fromkeys(range(8), 1)}, "infeasible"),
         ({}, {"strata": "site"}, "no column 'site'"),
     ],

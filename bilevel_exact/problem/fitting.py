@@ -1,0 +1,111 @@
+"""Whether both arms can fit the model; if not, which columns stand in the way."""
+
+import numpy as np
+
+from bilevel_exact import tolerances
+from bilevel_exact.errors import InputError
+from bilevel_exact.problem.constraints import Constraints
+from bilevel_exact.problem.terms import Terms
+from bilevel_exact.problem.whitening import ARMS, Whitening
+from bilevel_exact.tables.faults import Fault, refuse
+from bilevel_exact.tables.subjects import Subjects, label_text
+from bilevel_exact.tables.table import listed, quoted
+
+_MOST_NAMED = 5
+
+
+def check_count(subjects: Subjects, terms: Terms) -> None:
+    """Enough subjects for the terms, and two at each level."""
+    refuse(_too_few(len(subjects.rows), terms) + _rare_levels(subjects, terms))
+
+
+def _costs(terms: Terms) -> str:
+    costs = np.count_nonzero(terms.factors, axis=0)
+    each = [
+        f"{quoted(terms.covariates[j].name)} {costs[j]}" for j in np.argsort(-costs, kind="stable")
+    ]
+    return f"Beside the intercept, the terms that each column costs are: {listed(each, 30)}"
+
+
+def _too_few(n: int, terms: Terms) -> list[Fault]:
+    p, names = len(terms), [covariate.name for covariate in terms.covariates]
+    if n >= 2 * p:
+        return []
+    smaller = "" if terms.additive else ", or choose a smaller --model or --terms"
+    text = (
+        f"too few subjects: each arm must fit the model's p = {p} terms, so n must be at least "
+        f"2p = {2 * p}, but n = {n}. {_costs(terms)}. Leave columns out with --exclude until p is "
+        f"at most {n // 2}{smaller}"
+    )
+    involved = terms.factors > 0
+    left_out = []
+    while 2 * len(involved) > n and involved.any():  # the dearest first, and of those the last
+        j = len(names) - 1 - int(involved.sum(axis=0)[::-1].argmax())
+        left_out.append(j)
+        involved = involved[~involved[:, j]]
+    return [Fault(text, tuple(names[j] for j in sorted(left_out)))]
+
+
+def _rare_levels(subjects: Subjects, terms: Terms) -> list[Fault]:
+    alone = np.count_nonzero(terms.factors, axis=1) == 1
+    faults = []
+    for j, covariate in enumerate(subjects.covariates):
+        if covariate.levels and terms.factors[alone, j].any():
+            counts = np.bincount(subjects.values[:, j].astype(int), minlength=len(covariate.levels))
+            if rare := [repr(label_text(covariate.levels[k])) for k in np.flatnonzero(counts < 2)]:
+                others = f", and so are {listed(rare[1:])}" * (len(rare) > 1)
+                text = (
+                    f"level {rare[0]} of column {covariate.name!r} is too rare{others}: only "
+                    f"{counts.min()} subject has it, but each arm needs one, so every design "
+                    "is singular. Correct it, merge it with another, or leave the column out"
+                )
+                faults.append(Fault(text, (covariate.name,)))
+    return faults
+
+
+def check_leverage(subjects: Subjects, whitening: Whitening) -> None:
+    """No subject may be alone, or all but alone, in some direction."""
+    leverage = (whitening.rows**2).sum(axis=1)
+    terms, matrix, faults = whitening.matrix.terms, whitening.matrix.floats, []
+    for i in np.flatnonzero(leverage > 1 - tolerances.OUTLIER)[:_MOST_NAMED]:
+        # The combination of terms that is 1 for this subject and 0 for all the others.
+        alone = np.arange(len(matrix)) == i
+        weights = np.abs(np.linalg.lstsq(matrix, alone)[0]) * np.linalg.norm(matrix, axis=0)
+        columns = np.flatnonzero(terms.factors[weights > 1e-3 * weights.max()].any(axis=0))
+        described = [(subjects.covariates[j], subjects.values[i, j]) for j in columns]
+        values = ", ".join(
+            f"{c.name} = {label_text(c.levels[int(value)] if c.levels else value)}"
+            for c, value in described
+        )
+        subject = f"subject {subjects.ids[i]} ({values})"
+        if whitening.spans(~alone):
+            text = (
+                f"{subject} is an outlier, so far from all the others that the arm without it "
+                "could hardly fit the model. Check its values, take their logarithms, or name a "
+                "code for a missing value in --missing"
+            )
+        else:
+            text = (
+                f"every design is singular: the model cannot be fitted without {subject}, who can "
+                "be in only one arm. That value or combination of levels is too rare for this model"
+            )
+        faults.append(Fault(text, tuple(c.name for c, _ in described[-1:])))
+    refuse(faults)
+
+
+def check_arms(subjects: Subjects, whitening: Whitening, constraints: Constraints) -> None:
+    n, p = whitening.rows.shape
+    largest = min(n + constraints.total_high, n - constraints.total_low) // 2
+    if largest < p:
+        raise InputError(
+            f"infeasible: with {constraints.describe()}, one arm has at most {largest} subjects, "
+            f"fewer than the model's p = {p} terms. {_costs(whitening.matrix.terms)}"
+        )
+    for arm, label in zip(ARMS, subjects.arm_labels, strict=True):
+        rows = whitening.rows[able := constraints.pinned != -arm]
+        doubtful = np.linalg.eigvalsh(rows.T @ rows)[0] < tolerances.ILL_CONDITIONED
+        if doubtful and not whitening.spans(able):
+            raise InputError(
+                f"infeasible: the pinned subjects leave arm {label} singular, whoever joins "
+                "it. All who have some level may be pinned to the other arm"
+            )
