@@ -57,6 +57,10 @@ EXACT_WHITENING = 30.0
 # The width at which the bracket on G for a model with squares counts as closed.
 BRACKET = 1e-12
 
+# The search for a linear model's worst vertex passes over one that is higher by no more than this,
+# or it would have to list every vertex that ties. It is a twentieth of ROUNDING, which covers it.
+VERTEX_TIE = 1e-11
+
 # The least margin on the lattice search's squared radius, which is scaled to 1. `build_tree`
 # adds a bound on the rounding in the actual factorisation.
 RADIUS_MARGIN = 1e-7

@@ -33,8 +33,6 @@ class Sweep:
         *,
         local_search: bool = True,
     ) -> None:
-        if not search.instance.region.enumerable:  # leave room for the solver's bracket on G
-            gap = max(gap - 2 * tolerances.SOLVER_BOUND * (1 + gap), tolerances.DEFAULT_GAP)
         self.search, self.engine, self.criterion, self.gap = search, engine, criterion, gap
         self.local_search = local_search
         # At its default gap an engine looks as closely as it can, so that fronts are reproducible.

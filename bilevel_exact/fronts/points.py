@@ -11,7 +11,6 @@ from bilevel_exact.arrays import Floats, Ints
 from bilevel_exact.clock import Clock
 from bilevel_exact.errors import InputError
 from bilevel_exact.problem.instance import Instance
-from bilevel_exact.problem.region import WorstCase
 
 # A worst case is saved in the user's units, and rounding it moves its variance. This allows for a
 # range that lies 1e9 times its width from zero. No proof rests on it.
@@ -64,21 +63,8 @@ def measure(instance: Instance, x: Ints, clock: Clock) -> tuple[Point, Floats] |
         return None
     covariance = instance.whitening.in_terms(whitened)
     worst = instance.region.worst_case(covariance, lambda: clock.overdue)
-    if not instance.region.enumerable and not clock.stopped:
-        worst = _with_solver(instance, covariance, worst, clock.within(clock.remaining / 4))
     average = float(whitened.diagonal() @ instance.whitening.moments)
     return Point(average, worst.value, x.copy(), instance.decode(worst.z), worst.upper), worst.z
-
-
-def _with_solver(
-    instance: Instance, covariance: Floats, known: WorstCase, clock: Clock
-) -> WorstCase:
-    from bilevel_exact.formulations.inner import worst_case_by_solver
-    from bilevel_exact.formulations.solver import Solver
-
-    found = worst_case_by_solver(instance.region, covariance, Solver(), clock) or known
-    best = max(known, found, key=lambda case: case.value)
-    return best._replace(upper=max(best.value, min(known.upper, found.upper)))
 
 
 def checked_point(instance: Instance, x: Ints, clock: Clock | None = None) -> Point:

@@ -145,7 +145,7 @@ class Annealer:
         chain = Chain(instance, archive.witnesses, start, share, rng, self._bounds[share])
         region = instance.region
         incomplete = bool(instance.terms.squared) or region.vertex_count > len(chain.witnesses.w)
-        learn = incomplete and moves * instance.p > region.vertex_count / 4
+        learn = incomplete and moves * instance.p > min(region.vertex_count, 2**17) / 4
         for stage in range(stages):
             progress = max(stage / (stages - 1), clock.elapsed / max(clock.limit, 1e-9))
             # A move changes the logarithm of the excess less the more moments there are.

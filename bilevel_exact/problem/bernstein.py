@@ -21,7 +21,7 @@ _FROM_POWERS = np.array(
 
 # Bounds the time and memory spent on a flat ridge; the bracket is then left open.
 _MAX_COEFFICIENTS = 20_000_000
-_MAX_BOXES = 20_000
+_MAX_BRANCHES = 20_000
 
 
 class Box(NamedTuple):
@@ -30,22 +30,37 @@ class Box(NamedTuple):
     high: NDArray
 
 
-def initial_boxes(terms: Terms, covariance: NDArray, corners: NDArray) -> Iterator[Box]:
-    """The whole region: a box for each row of `corners`, which fix the other covariates."""
+def initial_boxes(
+    terms: Terms, covariance: NDArray, corners: NDArray, scales: NDArray | None = None
+) -> Iterator[Box]:
+    """Boxes that hold the maximum, each with the other covariates at one of the `corners`.
+
+    `scales` are those covariates' factors of the terms there.
+    """
     squared = terms.squared
     shape = (5,) * len(squared)
     powers = np.ravel_multi_index(tuple(terms.factors[:, squared].T), shape)
-    others = [j for j in range(len(terms.covariates)) if j not in squared]
-    conversion = _FROM_POWERS.astype(covariance.dtype)
-    for corner, scale in zip(corners, terms.expand(corners, others), strict=True):
-        flat = np.full(5 ** len(squared), 0 * covariance[0, 0], dtype=covariance.dtype)
-        np.add.at(flat, powers[:, None] + powers, covariance * np.outer(scale, scale))
-        coefficients = flat.reshape(shape)
-        for _ in squared:
-            coefficients = np.tensordot(coefficients, conversion, axes=(0, 1)) / 6
-        low, high = corner.astype(float), corner.astype(float)
+    distinct = np.unique(powers)
+    if scales is None:
+        scales = terms.expand(corners, [j for j in range(corners.shape[1]) if j not in squared])
+    flat = np.full((len(corners), 5 ** len(squared)), 0 * covariance[0, 0], dtype=covariance.dtype)
+    kinds = (powers[:, None] == distinct).astype(int).astype(covariance.dtype)
+    for power in distinct:
+        own = powers == power
+        flat[:, power + distinct] += (scales[:, own] @ covariance[own] * scales) @ kinds
+    coefficients = flat.reshape(-1, *shape)
+    for _ in squared:
+        coefficients = np.tensordot(coefficients, _FROM_POWERS.astype(flat.dtype), (1, 1)) / 6
+    reached = coefficients[(slice(None), *_ends(squared))].max()
+    for k in np.flatnonzero(coefficients.reshape(flat.shape).max(axis=1) >= reached):
+        low, high = corners[k].astype(float), corners[k].astype(float)
         low[squared], high[squared] = -1, 1
-        yield Box(coefficients, low, high)
+        yield Box(coefficients[k], low, high)
+
+
+def _ends(squared: list[int]) -> tuple[slice, ...]:
+    """Selects the coefficients at a box's corners."""
+    return (slice(None, None, 4),) * len(squared)
 
 
 def maximise(
@@ -56,12 +71,12 @@ def maximise(
     serial = itertools.count()
     best: Any = 0
     where = np.empty(0)
-    work = 0
+    work = branches = 0
     while True:
         for box in boxes:
             if box.coefficients.max() <= best:
                 continue
-            corners = box.coefficients[(slice(None, None, 4),) * len(squared)]
+            corners = box.coefficients[_ends(squared)]
             if corners.max() > best:
                 best, where = corners.max(), box.low.copy()
                 upper_end = np.unravel_index(corners.argmax(), corners.shape)
@@ -72,11 +87,11 @@ def maximise(
         if (
             -bound <= best * (1 + width)
             or work > _MAX_COEFFICIENTS
-            or len(heap) > _MAX_BOXES
+            or branches > _MAX_BRANCHES
             or stopped()
         ):
             return where, best, max(best, -bound)
-        boxes = _branch(box, squared)
+        boxes, branches = _branch(box, squared), branches + 1
         if not heap:  # keeps a bound to pop even if no child beats the best point
             heap.append((-best, next(serial), box))
 

@@ -2,9 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -14,12 +14,18 @@ from bilevel_exact.errors import InputError
 from bilevel_exact.problem import bernstein
 from bilevel_exact.problem.terms import Terms
 
-# A linear model's vertices are listed up to this number; past it a solver takes over.
-MAX_LINEAR_VERTICES = 2**25
+if TYPE_CHECKING:
+    from bilevel_exact.problem.signs.vertices import Vertices
+
+# A linear model's vertices are listed up to this number; past it, searching them is faster.
+MAX_LISTED_VERTICES = 2**16
 # The limit for other models, on vertices times Bernstein coefficients.
 MAX_COEFFICIENTS = 2**19
-_FEW_VERTICES = 2**9
-_BLOCK = 2**18
+# A search of the vertices is bounded by its work, so that its result does not depend on the machine.
+_MAX_WORK = 1e10  # about ten seconds; G is then left as a bracket
+_GLANCE_WORK = 1e7  # for `largest`, and a thirtieth more for each point
+_SHORT_GRID = 2**9
+_INNER_GRID = 2**6
 
 
 class WorstCase(NamedTuple):
@@ -37,21 +43,17 @@ class Region:
         self.terms = terms
         self._affine = [j for j in range(len(terms.covariates)) if j not in terms.squared]
         self.vertex_count = math.prod(len(terms.ends(j)) for j in self._affine)
-        self.enumerable = not terms.additive or self.vertex_count <= MAX_LINEAR_VERTICES
-        self._split = terms.additive and self.vertex_count > _FEW_VERTICES
+        self.searched = terms.additive and self.vertex_count > MAX_LISTED_VERTICES
+        self.enumerable = not terms.additive or self.vertex_count <= 2**25
         if not terms.additive and self.vertex_count * 5 ** len(terms.squared) > MAX_COEFFICIENTS:
             raise InputError(
                 "the model has too many covariates and squares for the worst-case subject to be "
                 "proven: use fewer squares (--terms), or the linear model"
             )
 
-    def corners(self, varying: Sequence[int] | None = None) -> Floats:
-        """Every mix of ends or levels of the `varying` covariates, by default all unsquared."""
-        varying = self._affine if varying is None else varying
-        mixes = list(itertools.product(*(self.terms.ends(j) for j in varying)))
-        z = np.zeros((len(mixes), len(self.terms.covariates)))
-        z[:, varying] = mixes
-        return z
+    def corners(self) -> Floats:
+        """Every mix of ends or levels of the covariates that are not squared."""
+        return _mixes(self.terms, self._affine)
 
     def expand(self, z: Floats) -> Floats:
         """The row of each point, in the coordinates in which the region takes a covariance."""
@@ -85,30 +87,20 @@ class Region:
     def worst_case(
         self, covariance: Floats, stopped: Callable[[], bool] = lambda: False
     ) -> WorstCase:
-        """The maximum; only a wide bracket if the region is not `enumerable`."""
+        """The maximum, or a bracket on it if the search is `stopped` or runs out of work."""
         if self.terms.squared:
-            boxes = bernstein.initial_boxes(self.terms, covariance, self._vertices[0])
+            boxes = bernstein.initial_boxes(self.terms, covariance, *self._corners)
             z, value, upper = bernstein.maximise(
                 boxes, self.terms.squared, tolerances.BRACKET, stopped
             )
             return WorstCase(z, float(value), float(upper))
-        z, values = self.largest(covariance, 1)
-        upper = values[0] if self.enumerable else self._spectral_bound(covariance)
+        z, values, upper = self._highest(covariance, 1, _MAX_WORK, stopped)
         return WorstCase(z[0], float(values[0]), float(max(upper, values[0])))
 
     def largest(self, covariance: Floats, count: int) -> tuple[Floats, Floats]:
         """Up to `count` points of high variance, by falling variance, and those variances."""
-        if self._split and self.enumerable:
-            z, values = map(np.concatenate, zip(*self._by_halves(covariance, count), strict=True))
-        else:
-            if self.terms.squared or not self.enumerable:
-                z = self._grid() if self.terms.squared else self._local_maxima(covariance, count)
-                h = self.terms.expand(z)
-            else:
-                z, h = self._vertices
-            values = _forms(h, covariance)
-        order = np.argsort(-values, kind="stable")[:count]
-        return z[order], values[order]
+        work = _MAX_WORK if self.enumerable else _GLANCE_WORK * (1 + count / 30)
+        return self._highest(covariance, count, work, lambda: False)[:2]
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         """Points drawn from the uniform measure."""
@@ -119,64 +111,79 @@ class Region:
             ]
         ).astype(float)
 
-    @cached_property
-    def _vertices(self) -> tuple[Floats, Floats]:
-        z = self.corners()
-        return z, self.terms.expand(z)
+    def _highest(
+        self, covariance: Floats, count: int, work: float, stopped: Callable[[], bool]
+    ) -> tuple[Floats, Floats, float]:
+        if not self.searched:
+            return *self._grid.highest(covariance, count), 0.0
+        z, upper = self._vertices.highest(covariance, count, work, stopped)
+        values = self.variances(covariance, z)
+        order = np.argsort(-values, kind="stable")
+        return z[order], values[order], upper
 
     @cached_property
-    def _halves(self) -> list[tuple[Floats, Floats]]:
-        """Two lists of partial vertices such that each vertex's z and h are sums of one of each."""
-        sizes = np.cumsum([math.log(len(self.terms.ends(j))) for j in self._affine])
-        cut = int(np.searchsorted(sizes, sizes[-1] / 2))
-        in_second = self.terms.factors[:, cut:].any(axis=1)
-        first, second = self.corners(self._affine[:cut]), self.corners(self._affine[cut:])
-        return [
-            (first, self.terms.expand(first) * ~in_second),
-            (second, self.terms.expand(second) * in_second),
-        ]
+    def _grid(self) -> "_Grid":
+        return _Grid(self.terms)
 
-    def _by_halves(self, covariance: Floats, count: int) -> Iterator[tuple[Floats, Floats]]:
-        """The best vertices of each block of the table of all variances, a matrix product."""
-        (z_first, first), (z_second, second) = self._halves
-        left = np.column_stack(
-            [2 * first @ covariance, _forms(first, covariance), np.ones(len(first))]
+    @cached_property
+    def _vertices(self) -> "Vertices":
+        from bilevel_exact.problem.signs.vertices import Vertices  # numba is slow to import
+
+        return Vertices(self.terms)
+
+    @cached_property
+    def _corners(self) -> tuple[Floats, Floats]:
+        corners = self.corners()
+        return corners, self.terms.expand(corners, self._affine)
+
+
+class _Grid:
+    """Every vertex, with a few values for each squared covariate.
+
+    A long grid is a table, with an outer and an inner part of z for its rows and columns. A row
+    is a form in the few distinct factors that the inner covariates give to the terms.
+    """
+
+    def __init__(self, terms: Terms) -> None:
+        sizes = np.array([len(_marks(terms, j)) for j in range(len(terms.covariates))])
+        order = np.argsort(sizes, kind="stable")
+        cut = np.count_nonzero(np.cumprod(sizes[order]) <= _INNER_GRID)
+        cut *= int(sizes.prod() > _SHORT_GRID)
+        inner, outer = sorted(order[:cut].tolist()), sorted(order[cut:].tolist())
+        self.inner, self.outer = _mixes(terms, inner), _mixes(terms, outer)
+        self.rows = terms.expand(self.outer, outer)
+        _, first, kind = np.unique(
+            terms.factors * np.isin(np.arange(len(sizes)), inner), True, True, axis=0
         )
-        right = np.column_stack([second, np.ones(len(second)), _forms(second, covariance)])
-        stride = max(1, _BLOCK // len(right))
-        for start in range(0, len(left), stride):
-            values = (left[start : start + stride] @ right.T).ravel()
-            kept = min(count, len(values))
-            best = np.r_[values.argmax()] if kept == 1 else values.argpartition(-kept)[-kept:]
-            row, column = np.divmod(best, len(right))
-            yield z_first[start + row] + z_second[column], values[best]
+        self.kinds = kind.reshape(-1, 1) == np.arange(len(first))
+        self.columns = terms.expand(self.inner, inner)[:, first].T
 
-    def _grid(self) -> Floats:
-        squared = self.terms.squared
-        marks = np.linspace(-1, 1, 5 if len(squared) <= 3 else 3)
-        inner = np.array(list(itertools.product(marks, repeat=len(squared))))
-        z = np.repeat(self._vertices[0], len(inner), axis=0)
-        z[:, squared] = np.tile(inner, (self.vertex_count, 1))
-        return z
+    def highest(self, covariance: Floats, count: int) -> tuple[Floats, Floats]:
+        if len(self.inner) == 1:
+            values = _forms(self.rows, covariance)
+        else:
+            table = np.zeros((len(self.outer), len(self.inner)))
+            for own, column in zip(self.kinds.T, self.columns, strict=True):
+                products = self.rows[:, own] @ covariance[own] * self.rows
+                table += products @ self.kinds @ (self.columns * column)
+            values = table.ravel()
+        best = np.r_[values.argmax()] if count == 1 else np.argsort(-values, kind="stable")[:count]
+        row, place = np.divmod(best, len(self.inner))
+        return self.outer[row] + self.inner[place], values[best]
 
-    def _local_maxima(self, covariance: Floats, count: int) -> Floats:
-        """Coordinate ascent from random vertices, for a linear model."""
-        rng = np.random.default_rng(0)
-        ends = [self.terms.ends(j) for j in self._affine]
-        z = np.column_stack([rng.choice(values, max(count, 128)) for values in ends]).astype(float)
-        h = self.terms.expand(z)
-        for _, j in itertools.product(range(8), self._affine):
-            own = self.terms.factors[:, j] > 0
-            options = self.terms.expand(self.corners([j]), [j]) * own
-            h[:, own] = 0
-            choice = (2 * h @ covariance @ options.T + _forms(options, covariance)).argmax(axis=1)
-            h += options[choice]
-            z[:, j] = np.array(ends[j])[choice]
-        return np.unique(z, axis=0)
 
-    def _spectral_bound(self, covariance: Floats) -> float:
-        """In a linear model no entry of h exceeds 1, so |h|² is at most p."""
-        return float(np.linalg.eigvalsh(covariance)[-1] * len(covariance))
+def _marks(terms: Terms, j: int) -> Sequence[float]:
+    if j in terms.squared:
+        return (-1, -0.5, 0, 0.5, 1) if len(terms.squared) <= 3 else (-1, 0, 1)
+    return terms.ends(j)
+
+
+def _mixes(terms: Terms, varying: Sequence[int]) -> Floats:
+    """Every mix of the marks of the `varying` covariates, with 0 for the others."""
+    mixes = list(itertools.product(*(_marks(terms, j) for j in varying)))
+    z = np.zeros((len(mixes), len(terms.covariates)))
+    z[:, varying] = mixes
+    return z
 
 
 def _forms(h: Floats, covariance: Floats) -> Floats:

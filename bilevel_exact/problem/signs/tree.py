@@ -1,0 +1,104 @@
+"""A search over signs as a whole: its lanes, its margin, its progress and its root's bound."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bilevel_exact import tolerances
+from bilevel_exact.arrays import Floats, Ints
+from bilevel_exact.problem.signs import kernel
+from bilevel_exact.problem.signs.kernel import FINISHED, FOUND, NODES, PENDING, SIZE, WORK, Lane
+from bilevel_exact.problem.signs.vectors import WIDTH
+
+
+class Signs(NamedTuple):
+    """x'·form·x, over the x in {-1, 1}ⁿ with x[0] = 1 and low <= sums @ x <= high."""
+
+    form: Floats  # symmetric
+    sums: Ints
+    low: Ints
+    high: Ints
+
+    @property
+    def margin(self) -> float:
+        """To add to a radius: twice the rounding in merging, where a term is added 3n times."""
+        return 3 * len(self.form) * tolerances.EPSILON * float(np.abs(self.form).sum())
+
+
+def first_vectors(size: int) -> Floats:
+    """Unit vectors in no special position."""
+    vectors = np.sin(np.arange(1.0, size * WIDTH + 1) ** 2).reshape(size, WIDTH)
+    return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
+
+
+def relax(form: Floats, vectors: Floats, sweeps: int) -> Floats:
+    """Improve the relaxation's `vectors` in place. Returns their pulls."""
+    hollow, pulls = form - np.diag(form.diagonal()), np.zeros(len(form))
+    for _ in range(sweeps):
+        kernel.mix(hollow, vectors, pulls, len(form))
+    return pulls
+
+
+def root_bound(form: Floats, pulls: Floats) -> float:
+    """A proven lower bound on the form at every x, whatever the `pulls` are."""
+    size, shifted = len(form), form - np.diag(form.diagonal()) + np.diag(pulls)
+    error = 4 * size**2 * tolerances.EPSILON * (np.linalg.norm(shifted) + np.linalg.norm(form))
+    return float(form.trace() - pulls.sum() + size * np.linalg.eigvalsh(shifted)[0] - error)
+
+
+def new_lane(signs: Signs, vectors: Floats, buffer: int) -> Lane:
+    """A walk through the whole tree, which pauses whenever it holds `buffer` leaves."""
+    size, limits = len(signs.form), len(signs.low)
+    padded = -(-size // WIDTH) * WIDTH
+    lane = Lane(
+        form=_aligned(size, padded),
+        sums=np.array(signs.sums.T, dtype=float, order="C"),
+        low=signs.low.astype(float),
+        high=signs.high.astype(float),
+        traces=np.full(size + 1, signs.form.trace()),
+        vectors=_aligned(size + 1, size, WIDTH),
+        branches=np.zeros((size + 1, 4), dtype=np.int64),
+        kept_form=np.zeros((size + 1, size)),
+        kept_sums=np.zeros((size + 1, limits)),
+        pulls=np.zeros(size),
+        factor=_aligned(size + 1, padded),
+        counters=np.array([size, 0, 0, 0, 0], dtype=np.int64),
+        share=np.zeros(1),
+        leaves=np.zeros((buffer, size), dtype=np.int64),
+    )
+    lane.form[:, :size] = signs.form - np.diag(signs.form.diagonal())
+    lane.vectors[size] = vectors
+    return lane
+
+
+def _aligned(*shape: int) -> Floats:
+    """Zeros that start on a cache line, so that no vector lies across two."""
+    count = math.prod(shape)
+    room = np.zeros(count + WIDTH)
+    start = -room.ctypes.data // room.itemsize % WIDTH
+    return room[start : start + count].reshape(shape)
+
+
+def take_leaves(lane: Lane) -> Ints:
+    leaves = lane.leaves[: lane.counters[FOUND]].copy()
+    lane.counters[FOUND] = 0
+    return leaves
+
+
+def split(lane: Lane) -> Lane | None:
+    """Hand the largest branch that a lane has yet to enter to a new one. None if it has none."""
+    pending = np.flatnonzero(lane.branches[:, PENDING])
+    if not len(pending := pending[pending > lane.counters[SIZE]]):
+        return None
+    other = Lane(*(_copy(array) for array in lane))
+    other.branches[: pending[-1], PENDING] = lane.branches[pending[-1], PENDING] = 0
+    other.counters[[FINISHED, NODES, WORK, FOUND]] = 1, 0, 0, 0
+    other.share[0] = 0
+    return other
+
+
+def _copy(array: Any) -> Any:
+    copy = _aligned(*array.shape).view(array.dtype)
+    copy[:] = array
+    return copy
