@@ -1,12 +1,14 @@
 """The non-dominated designs met so far, and the worst-case subjects that they revealed."""
 
 from bisect import bisect_right
+from contextlib import AbstractContextManager, nullcontext
 
 from bilevel_exact.arrays import Ints
 from bilevel_exact.clock import Clock
 from bilevel_exact.fronts import staircase
 from bilevel_exact.fronts.points import Point, measure, ranked, upper_values, values_of
 from bilevel_exact.problem.instance import Instance
+from bilevel_exact.problem.region import Region
 from bilevel_exact.problem.witnesses import Witnesses
 
 
@@ -26,7 +28,8 @@ class Archive:
         self.points: list[Point] = []
         self.values = values_of([])
         self._ranked: list[Point] = []
-        self.witnesses = Witnesses.first(instance)
+        with _compiling(instance, clock):
+            self.witnesses = Witnesses.first(instance)
 
     def matches(self, average: float, worst: float) -> bool:
         """Whether (I, G) lies in no step of `points`."""
@@ -65,3 +68,12 @@ class Archive:
         """The points to report: without near ties, and only one end for a single criterion."""
         points = [self._ranked[k] for k in staircase.without_ties(upper_values(self._ranked))]
         return {"both": points, "I": points[:1], "G": points[-1:]}[criterion]
+
+
+def _compiling(instance: Instance, clock: Clock) -> AbstractContextManager[None]:
+    """Keeps the compilation of the region's search, if it has one, off the clock."""
+    if not (isinstance(instance.region, Region) and instance.region.searched):
+        return nullcontext()
+    from bilevel_exact.compiled import announcing_compilation  # numba is slow to import
+
+    return announcing_compilation(clock)

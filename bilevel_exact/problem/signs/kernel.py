@@ -176,7 +176,7 @@ def _merge(lane: Lane, size: int, sign: int) -> None:
 def _descend(lane: Lane, size: int) -> None:
     """Make the child that the node's branch names, starting from the node's own vectors."""
     branch, parent, child = lane.branches[size], lane.vectors[size], lane.vectors[size - 1]
-    i, j, sign = branch[KEPT], branch[DROPPED], branch[SIGN]
+    j, sign = branch[DROPPED], branch[SIGN]
     _merge(lane, size, sign)
     lane.traces[size - 1] = lane.traces[size] + 2 * sign * lane.kept_form[size, size - 1]
     for t in range(size - 1):
