@@ -177,7 +177,7 @@ class Instance:
     def floor(self) -> tuple[float, float]:
         """I and G if each arm could have its ideal share of every subject. No design is below."""
         covariance = self.whitening.in_terms(np.eye(self.p))
-        return float(self.whitening.moments.sum()), self.region.worst_case(covariance).value
+        return float(self.whitening.moments.sum()), self.region.reached(covariance)
 
     def describe(self) -> str:
         model = f"{self.model} model"

@@ -23,6 +23,7 @@ MAX_LISTED_VERTICES = 2**16
 MAX_COEFFICIENTS = 2**19
 # A search of the vertices is bounded by work, so that its result does not depend on the machine.
 _MAX_WORK = 1e10  # about ten seconds; G is then left as a bracket
+_FLOOR_WORK = 3e8
 _GLANCE_WORK = 1e7  # for `largest`, and a thirtieth more for each point
 _SHORT_GRID = 2**9
 _INNER_GRID = 2**6
@@ -38,6 +39,8 @@ class WorstCase(NamedTuple):
 
 class Region:
     """All the subjects that there could be: each covariate's range or levels, in any mix."""
+
+    searched = False  # whether its vertices are searched rather than listed
 
     def __init__(self, terms: Terms) -> None:
         self.terms = terms
@@ -96,6 +99,12 @@ class Region:
             return WorstCase(z, float(value), float(upper))
         z, values, upper = self._highest(covariance, 1, _MAX_WORK, stopped)
         return WorstCase(z[0], float(values[0]), float(max(upper, values[0])))
+
+    def reached(self, covariance: Floats) -> float:
+        """A variance that some point has: the maximum, unless that takes a long search."""
+        if self.searched:
+            return float(self._highest(covariance, 1, _FLOOR_WORK, lambda: False)[1][0])
+        return self.worst_case(covariance).value
 
     def largest(self, covariance: Floats, count: int) -> tuple[Floats, Floats]:
         """Up to `count` points of high variance, by falling variance, and those variances."""
