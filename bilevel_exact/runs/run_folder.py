@@ -79,7 +79,7 @@ def differences(saved: Instance, given: Instance) -> list[str]:
 def _people(instance: Instance) -> list[list[float]] | None:
     """A listed population's rows with their weights, whatever its file is called."""
     people = instance.population
-    return people and np.column_stack([people.values, people.weights]).tolist()
+    return np.column_stack([people.values, people.weights]).tolist() if people else None
 
 
 def check_resumable(
