@@ -1,13 +1,12 @@
 """Which allocations are allowed: arm sizes, pinned subjects and balance within strata."""
 
-import re
 from collections.abc import Sequence
-from numbers import Integral
 
 import numpy as np
 
 from bilevel_exact.arrays import Ints
 from bilevel_exact.errors import InputError
+from bilevel_exact.tables.arms import Names, nearest_sizes, per_arm
 from bilevel_exact.tables.subjects import Subjects
 
 
@@ -30,7 +29,7 @@ class Constraints:
         n = len(subjects.rows)
         if arm_sizes is not None and max_imbalance is not None:
             raise InputError("give either --arm-sizes or --max-imbalance, not both")
-        self.arm_sizes = None if arm_sizes is None else _sizes(arm_sizes, n)
+        self.arm_sizes = None if arm_sizes is None else _sizes(arm_sizes, n, subjects.arm_labels)
         self.max_imbalance = None if self.arm_sizes else _imbalance(max_imbalance)
         self.pinned: Ints = np.array(subjects.pinned or [0] * n, dtype=np.int64)
         self.stratified = bool(subjects.strata)
@@ -64,15 +63,24 @@ class Constraints:
         self.high = np.minimum(self._stratum_range[1], self.pinned_sums + self.free_counts)
         if (self.low > self.high).any():
             name = self._names[np.argmax(self.low > self.high)]
-            raise InputError(f"infeasible: the pinned subjects leave stratum {name} unbalanced")
+            raise InputError(
+                f"infeasible: the pinned subjects leave stratum {name} unbalanced{self._advice()}"
+            )
         self.total_low = max(low, int(self.low.sum()))
         self.total_high = min(high, int(self.high.sum()))
         if self.total_low > self.total_high:
-            raise InputError(f"infeasible: no allocation has {self.describe()}")
+            raise InputError(f"infeasible: no allocation has {self.describe()}{self._advice()}")
         self.low, self.high = (
             np.maximum(self.low, self.total_low - (self.high.sum() - self.high)),
             np.minimum(self.high, self.total_high - (self.low.sum() - self.low)),
         )
+
+    def _advice(self) -> str:
+        if self._size_range[0] * self.pinned.sum() >= 0 or not self.arm_sizes:
+            return ""
+        pairs = zip(self._labels, self.arm_sizes[::-1], strict=True)
+        ratio = ",".join(f"{label}={size}" for label, size in pairs)
+        return f". The pinned arms lean the other way: did you mean `--arm-sizes {ratio}`?"
 
     def sums(self, x: np.ndarray) -> Ints:
         """The sum of x within each stratum."""
@@ -136,14 +144,5 @@ def _imbalance(value: int | str | None) -> int | str:
     return int(text)
 
 
-def _sizes(value: str | Sequence[int], n: int) -> tuple[int, int]:
-    """The sizes nearest to the given ratio."""
-    parts: Sequence[int] = ()
-    if not isinstance(value, str):
-        parts = value
-    elif match := re.fullmatch(r"\s*(\d+)\s*[:,]\s*(\d+)\s*", value):
-        parts = int(match[1]), int(match[2])
-    if len(parts) != 2 or not all(isinstance(part, Integral) and part > 0 for part in parts):
-        raise InputError(f"--arm-sizes takes two positive whole numbers, as in 2:1, not {value!r}")
-    first = int((2 * n * parts[0] + sum(parts)) // (2 * sum(parts)))
-    return first, n - first
+def _sizes(value: str | Sequence[int], n: int, labels: Names) -> tuple[int, int]:
+    return nearest_sizes(per_arm(value, "--arm-sizes", whole=True).ordered(labels, labels), n)

@@ -1,6 +1,7 @@
 """Allocations as users give them, in files or from Python, as rows of -1 and 1."""
 
 import os
+import re
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
@@ -10,16 +11,18 @@ import numpy as np
 
 from bilevel_exact.arrays import Ints
 from bilevel_exact.errors import InputError
-from bilevel_exact.runs.results import read_result
-from bilevel_exact.tables.files import read_table
 from bilevel_exact.fronts.points import Point
 from bilevel_exact.fronts.result import Result
+from bilevel_exact.problem.constraints import Constraints
 from bilevel_exact.problem.instance import Instance
+from bilevel_exact.runs.codings import read_signs
+from bilevel_exact.runs.large_designs import marks_one, note_flag, read_large
+from bilevel_exact.runs.results import read_result
+from bilevel_exact.tables.arms import SIGNS, Names, aligned, same_names
+from bilevel_exact.tables.files import read_table
 from bilevel_exact.tables.roles import counts_rows, names_an_arm, names_an_id
-from bilevel_exact.tables.subjects import label_text
-from bilevel_exact.tables.table import Table, as_table, is_missing, is_number, key, quoted
-
-_CODINGS = (["-1", "1"], ["0", "1"], ["1", "2"])
+from bilevel_exact.tables.subjects import Subjects
+from bilevel_exact.tables.table import Table, as_table, is_missing, key, quoted
 
 
 class Designs(NamedTuple):
@@ -29,9 +32,20 @@ class Designs(NamedTuple):
 
 def own_allocation(instance: Instance) -> Ints:
     """The allocation in the table's arm column."""
-    subjects = instance.subjects
+    return table_arms(instance.subjects, "give DESIGNS, or --arm")
+
+
+def table_arms(subjects: Subjects, advice: str) -> Ints:
     if subjects.arm_column is None:
-        raise InputError("the table has no arm column with two labels: give DESIGNS, or --arm")
+        for j, name in enumerate(subjects.header):
+            counts = Counter(row[j] for row in subjects.rows if not is_missing(row[j]))
+            if names_an_arm(name) and len(set(map(key, counts))) > 2:
+                labels = ", ".join(f"{quoted(cell)} ({k})" for cell, k in counts.most_common(6))
+                raise InputError(
+                    f"there are two arms, but column {quoted(name)} has {len(counts)} labels: "
+                    f"{labels}. Correct them, or {advice}"
+                )
+        raise InputError(f"the table has no arm column with two labels: {advice}")
     if 0 in subjects.arm:
         raise InputError(
             f"column {quoted(subjects.header[subjects.arm_column])} gives no arm for subject "
@@ -42,19 +56,32 @@ def own_allocation(instance: Instance) -> Ints:
 
 def read_designs(instance: Instance, source: Any) -> Designs:
     """From a file, a run's folder, a result, points, a data frame, or one or more sequences."""
+    designs = labelled_designs(instance.subjects, instance.constraints, source)[0]
+    return designs._replace(allocations=np.ascontiguousarray(designs.allocations, dtype=np.int64))
+
+
+def labelled_designs(
+    subjects: Subjects, constraints: Constraints | None, source: Any
+) -> tuple[Designs, Names]:
+    """The designs, with the labels that the source has for the arms -1 and 1."""
+    n = len(subjects.rows)
     if isinstance(source, str | os.PathLike):
         path = Path(source)
         if not (path.is_dir() or path.suffix == ".json"):
+            if large := read_large(path, subjects):
+                return Designs(*large[:2]), large[2]
             table = read_table(path)
             try:
-                return _from_table(instance, table)
+                return _from_table(subjects, constraints, table)
             except InputError as error:
                 raise InputError(f"{path}: {error}") from None
         source = read_result(path)
     if isinstance(source, Result):
-        if source.instance.n != instance.n:
-            raise InputError(f"that result has {source.instance.n} subjects, not {instance.n}")
-        source = source.front
+        if source.instance.n != n:
+            raise InputError(f"that result has {source.instance.n} subjects, not {n}")
+        theirs, own = source.instance.subjects.arm_labels, subjects.arm_labels
+        sign = -1 if same_names(theirs, own) and aligned(theirs, own) != theirs else 1
+        source = [sign * point.allocation for point in source.front]
     if isinstance(source, Point):
         source = [source]
     if not hasattr(source, "shape") and not hasattr(source, "keys"):
@@ -62,50 +89,67 @@ def read_designs(instance: Instance, source: Any) -> Designs:
             source = [item.allocation if isinstance(item, Point) else item for item in source]
         except TypeError:
             raise InputError(f"expected allocations, not {type(source).__name__}") from None
+        source = [_by_index(subjects, item) for item in source]
     if len(source) == 0:
-        return Designs([], np.empty((0, instance.n), dtype=np.int64))
-    table = as_table(source)
-    if len(table.rows) == len(table.rows[0]) == instance.n and not hasattr(source, "keys"):
+        return Designs([], np.empty((0, n), dtype=np.int64)), SIGNS
+    table = as_table(_by_index(subjects, source))
+    if len(table.rows) == len(table.rows[0]) == n and not hasattr(source, "keys"):
         if not isinstance(source, list):
             raise InputError("a square array of designs is ambiguous: pass a list of allocations")
         table = _transposed(table)
-    return _from_table(instance, table)
+    return _from_table(subjects, constraints, table)
+
+
+def _by_index(subjects: Subjects, source: Any) -> Any:
+    """A pandas object in the subjects' order, if its index has their labels, ids or positions."""
+    if not hasattr(source, "iloc") or not source.index.is_unique:
+        return source
+    n, frame, labels = len(subjects.rows), getattr(subjects, "frame", None), list(source.index)
+    places = np.delete(np.arange(n + len(subjects.dropped)), list(subjects.dropped)).tolist()
+    choices = [(labels, places)] if frame is None else [(labels, list(frame.index))]
+    if subjects.id_column is not None:
+        choices.append((list(map(str, labels)), subjects.ids))
+    for have, wanted in choices:
+        if len(have) in (n, n + len(subjects.dropped)) and len(set(wanted) & set(have)) == n:
+            place = {label: i for i, label in enumerate(have)}
+            return source.iloc[[place[label] for label in wanted]].reset_index(drop=True)
+    return source
 
 
 def _transposed(table: Table) -> Table:
     return Table([list(column) for column in zip(*table.rows, strict=True)])
 
 
-def _from_table(instance: Instance, table: Table) -> Designs:
-    lengths = {instance.n, instance.n + len(instance.subjects.dropped)}
+def _from_table(
+    subjects: Subjects, constraints: Constraints | None, table: Table
+) -> tuple[Designs, Names]:
+    n = len(subjects.rows)
+    lengths = {n, n + len(subjects.dropped)}
     table = _settle_header(table, lengths)
     if len(table.rows) not in lengths:
-        table = _turned(instance, table, lengths)
-    if len(table.rows) != instance.n:
-        table = table.keeping(sorted(set(range(len(table.rows))) - set(instance.subjects.dropped)))
+        table = _turned(subjects, table, lengths)
     names, columns = table.names, list(range(len(table.names)))
-    order = list(range(instance.n))
+    id_name = None if subjects.id_column is None else subjects.header[subjects.id_column]
+    order = sorted(
+        set(range(len(table.rows))) - set(subjects.dropped if len(table.rows) > n else ())
+    )
     for j in reversed(columns.copy()):
-        cells = table.column(j)
-        named = names_an_id(names[j]) or names[j] == _id_name(instance)
-        if len(names) > 1 and (named or (j == 0 and len(set(cells)) == len(cells))):
+        named = names_an_id(names[j]) or names[j] == id_name
+        if len(names) > 1 and (named or (j == 0 and len(set(table.column(j))) == len(table.rows))):
             columns.remove(j)
-            order = _order(instance, table, j) or order
-    covariates = {key(covariate.name) for covariate in instance.subjects.covariates}
-    if table.header and covariates <= set(map(key, table.header)):  # the subjects' own table
+            order = _order(subjects, table, j) or order
+    covariates = {key(covariate.name) for covariate in subjects.covariates}
+    allocated = False
+    if table.header and covariates and covariates <= set(map(key, table.header)):
+        # The subjects' own table. `allocate` adds its column last, after any earlier arms.
         arms = [j for j in columns if names_an_arm(names[j]) and key(names[j]) not in covariates]
-        columns = arms or columns
+        allocated = bool(arms) and key(names[arms[-1]]).rstrip("_") == "arm"
+        columns = arms[-1:] if allocated else arms or columns
     if not columns:
         raise InputError("it holds no design")
-    labels = _labels(table, columns)
-    allocations = np.array([_signs(instance, table, j, labels) for j in columns], dtype=np.int64)
+    signs, labels = read_signs(subjects, constraints, table.keeping(order), columns, allocated)
     titles = [names[j] if table.header else str(k) for k, j in enumerate(columns, 1)]
-    return Designs(titles, np.ascontiguousarray(allocations[:, order]))
-
-
-def _id_name(instance: Instance) -> str | None:
-    subjects = instance.subjects
-    return None if subjects.id_column is None else subjects.header[subjects.id_column]
+    return Designs(titles, signs), labels
 
 
 def _settle_header(table: Table, lengths: set[int]) -> Table:
@@ -122,7 +166,7 @@ def _settle_header(table: Table, lengths: set[int]) -> Table:
     return table
 
 
-def _turned(instance: Instance, table: Table, lengths: set[int]) -> Table:
+def _turned(subjects: Subjects, table: Table, lengths: set[int]) -> Table:
     """One design in each row, perhaps after its name, and perhaps below the subjects' ids."""
     width = len(table.rows[0])
     named = width - 1 in lengths and (
@@ -130,6 +174,10 @@ def _turned(instance: Instance, table: Table, lengths: set[int]) -> Table:
         or counts_rows(table.column(0))
         or all(row[0] not in row[1:] for row in table.rows)
     )
+    if not named and width - 1 in lengths and (flag := _flag_column(table)) is not None:
+        rows = [row[:flag] + row[flag + 1 :] for row in table.rows]
+        header = table.header and table.header[:flag] + table.header[flag + 1 :]
+        return _turned(subjects, Table(rows, header), lengths)
     if width - named not in lengths:
         shape = f"{len(table.rows)} rows and {width} columns"
         found = (
@@ -138,63 +186,43 @@ def _turned(instance: Instance, table: Table, lengths: set[int]) -> Table:
             else f"the table has {shape}"
         )
         raise InputError(
-            f"wrong length: an allocation needs an arm for each of the {instance.n} subjects, "
-            f"but {found}"
+            f"wrong length: an allocation needs an arm for each of the {len(subjects.rows)} "
+            f"subjects, but {found}"
         )
     rows = _transposed(table).rows
     header = rows.pop(0) if named else [str(k) for k in range(1, len(table.rows) + 1)]
-    if table.header and sorted(ids := table.header[named:]) == sorted(instance.subjects.ids):
+    if table.header and sorted(ids := table.header[named:]) == sorted(subjects.ids):
         return Table([[name, *row] for name, row in zip(ids, rows, strict=True)], ["id", *header])
     return Table(rows, header)
 
 
-def _order(instance: Instance, table: Table, j: int) -> list[int] | None:
+def _flag_column(table: Table) -> int | None:
+    """The first or last column, if it only marks one row, as that of R's cvcrand does."""
+    last = len(table.rows[0]) - 1
+    flags = [j for j in (0, last) if marks_one(Counter(table.column(j)))]
+    if len(flags) != 1:
+        return None
+    j = flags[0]
+    titles = re.findall(r"not part of the table: ('\w+')$", "\n".join(table.notes), re.MULTILINE)
+    name = quoted(table.names[j]) if table.header else titles[0] if titles and j == 0 else ""
+    note_flag(j, name, table.column(j).index("1"))
+    return j
+
+
+def _order(subjects: Subjects, table: Table, j: int) -> list[int] | None:
     """Where each subject's row is, by id. None for row numbers, which say nothing."""
-    cells, ids = table.column(j), instance.subjects.ids
+    cells, ids = table.column(j), subjects.ids
     in_order = counts_rows(cells) and cells == sorted(cells, key=int)
     if in_order and not names_an_id(table.names[j]):
         return None
-    if sorted(cells) == sorted(ids):
+    counts = Counter(cells)
+    if all(counts[name] == 1 for name in ids):
         place = {cell: i for i, cell in enumerate(cells)}
         return [place[name] for name in ids]
-    if in_order or instance.subjects.id_column is None:
+    if in_order or subjects.id_column is None:
         return None
     stranger = next((i for i, cell in enumerate(cells) if cell not in ids or cell in cells[:i]))
     raise InputError(
         f"{table.where(stranger, j)}: the id {quoted(cells[stranger])} is repeated, "
         "or is not one of the subjects'"
     )
-
-
-def _labels(table: Table, columns: list[int]) -> list[str]:
-    """The two commonest text labels, arm -1 first."""
-    counts = Counter(key(row[j]) for j in columns for row in table.rows)
-    words = [word for word, _ in counts.most_common() if not (is_number(word) or is_missing(word))]
-    return sorted(words[:2]) if len(words) > 1 else []
-
-
-def _signs(instance: Instance, table: Table, j: int, labels: list[str]) -> list[int]:
-    """A column in whichever coding fits most of it."""
-    cells = table.column(j)
-    spelling = {cell: _plain(cell) for cell in set(cells)}
-    values = [spelling[cell] for cell in cells]
-    own = [_plain(label) for label in instance.subjects.arm_labels]
-    coding = max([own, labels, *_CODINGS], key=lambda pair: sum(map(values.count, pair)))
-    for i, value in enumerate(values):
-        if value not in coding:
-            found = (
-                "the arm is missing" if is_missing(value) else f"{quoted(cells[i])} is not an arm"
-            )
-            raise InputError(
-                f"{table.where(i, j)}: {found}. The arms here are {' and '.join(coding)}"
-            )
-    return [2 * coding.index(value) - 1 for value in values]
-
-
-def _plain(cell: str) -> str:
-    """One spelling for each label, and for each number: 1 for 1.0, +1 and 1,00."""
-    number = cell.replace(",", ".").replace("\N{MINUS SIGN}", "-")
-    try:
-        return label_text(float(number) + 0.0) if is_number(cell) else key(cell)
-    except ValueError:
-        return cell
