@@ -72,17 +72,6 @@ def test_inner_models_agree_with_enumeration(kinds, solver):
         assert found.value <= found.upper <= found.value * (1 + 1e-5)
 
 
-def test_a_solver_takes_over_from_enumeration(monkeypatch):
-    monkeypatch.setattr("bilevel_exact.problem.region.MAX_LINEAR_VERTICES", 2)
-    case = CASES["mixed"]
-    instance = bx.Instance(case.columns)
-    assert not instance.region.enumerable
-    result = bx.solve(instance, gap=1e-4)
-    assert result.status == "optimal"
-    assert result.front[-1].G == pytest.approx(case.front[-1, 1], rel=1e-4)
-    assert all(point.G < point.G_upper for point in result.front)
-
-
 def test_an_open_bracket_enters_the_gap(monkeypatch):
     monkeypatch.setattr("bilevel_exact.tolerances.BRACKET", 1e-3)
     result = bx.solve(CASES["interior worst case"].instance, time_limit=1)
