@@ -1,6 +1,7 @@
 """What commands print. Results go to standard output; progress and notes to standard error."""
 
 import os
+import re
 import sys
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
@@ -40,7 +41,7 @@ def _write(line: str, stream: TextIO, indent: int = 0, wrap: bool = True) -> Non
     """On a terminal, broken between words. In a file or a pipe, a message stays one line."""
     if wrap and (width := _columns(stream)):
         line = textwrap.fill(
-            line,
+            re.sub("`[^`]+`", lambda typed: typed[0].replace(" ", _UNBROKEN), line),
             max(width, 2 * indent + 1),
             subsequent_indent=" " * indent,
             break_long_words=False,

@@ -20,7 +20,7 @@ from bilevel_exact.fronts.points import Point, ranked, upper_values
 from bilevel_exact.fronts.proof import Proof
 from bilevel_exact.keywords import public
 from bilevel_exact.problem.instance import Instance
-from bilevel_exact.tables.writing import aligned, as_html, refuse_existing, rounded_down
+from bilevel_exact.tables.writing import aligned, as_html, printable, refuse_existing, rounded_down
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -119,8 +119,13 @@ class Result:
         """The front as a pandas data frame, as in front.csv, in the dtypes of the user's table."""
         import pandas as pd
 
+        from bilevel_exact.fronts.frames import worst_columns
+
         header, *rows = front_rows(self)
-        return pd.DataFrame(rows, columns=header).set_index("point")
+        frame = pd.DataFrame(rows, columns=header).set_index("point")
+        for name, column in worst_columns(self.instance.subjects, self.front).items():
+            frame[f"worst_{name}"] = column
+        return frame
 
     # `save` and `plot` import from later folders, and so only when they are called.
 
@@ -145,16 +150,29 @@ class Result:
         return f"<Result for {self.instance.name}, {self.summary()}>"
 
     def __str__(self) -> str:
-        return "\n".join([self.summary(), *aligned(point_table(self), left=0, remarks=True)])
+        table = aligned(point_table(self), left=0, remarks=True)
+        return "\n".join([self.summary(), *table, *self._remarks()])
 
     def _repr_html_(self) -> str:
-        """How a notebook shows it, with every note on how the table was read."""
+        """How a notebook shows it."""
         rows = point_table(self)
         rows[0] += [f"worst {covariate.name}" for covariate in self.instance.subjects.covariates]
         for row, point in zip(rows[1:], self.front, strict=True):
             row += point.worst_case.values()
-        notes = [f"Note: {worded(note)}" for note in (*self.instance.subjects.notes, *self.notes)]
-        return as_html(rows, [self.instance.describe(), self.summary(), self.claim(), *notes])
+        return as_html(rows, [self.instance.describe(), self.summary(), *self._remarks()])
+
+    def _remarks(self) -> list[str]:
+        """What is proven, and every guess about the table."""
+        subjects = self.instance.subjects
+        used = [covariate.name for covariate in subjects.covariates]
+        others = zip(subjects.header, subjects.roles, strict=True)
+        lines = [
+            self.claim(),
+            f"Covariates: {', '.join(f'{c.name} ({c.kind})' for c in subjects.covariates)}",
+            *(f"Column {name!r}: {worded(role)}" for name, role in others if name not in used),
+            *(f"Note: {worded(note)}" for note in (*subjects.notes, *self.notes)),
+        ]
+        return list(map(printable, lines))
 
 
 def point_table(result: Result, own: Point | None = None) -> list[list[Any]]:

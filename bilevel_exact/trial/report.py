@@ -86,7 +86,8 @@ def report_html(comparison: scoreboard.Comparison, index: int, clock: Clock) -> 
         chosen=chosen,
         own=own,
         own_ratios=own and beside(own, chosen),
-        notes=[*result.notes, *instance.subjects.notes, *own_notes, *comparison.notes],
+        notes=[*result.notes, *instance.subjects.notes, *own_notes],
+        caveats=comparison.notes,
         front=point_table(result),
         scores=scoreboard.readable_rows(comparison) if comparison.scores else None,
         meanings=MEANINGS.values(),
@@ -102,7 +103,7 @@ def report_html(comparison: scoreboard.Comparison, index: int, clock: Clock) -> 
         ],
         columns=[
             ["column", "use"],
-            *zip(instance.subjects.header, instance.subjects.roles, strict=True),
+            *zip(instance.subjects.header, map(worded, instance.subjects.roles), strict=True),
         ],
         front_panel=panel(lambda axes: plots.close_up(axes, result, others, index)),
         others_panel=others and panel(lambda axes: plots.wide_view(axes, result, others, index)),

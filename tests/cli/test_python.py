@@ -70,7 +70,16 @@ def test_a_result_is_a_table_in_a_notebook():
     assert f"<td>{result.front[0].G:.7f}</td>" in page
 
 
-FUNCTIONS = ["solve", "baseline", "evaluate", "subproblem", "compare", "report"]
+FUNCTIONS = [
+    "solve",
+    "baseline",
+    "evaluate",
+    "subproblem",
+    "compare",
+    "report",
+    "read_instance",
+    "generate",
+]
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
@@ -129,3 +138,18 @@ def test_report_gives_the_page(result, tmp_path):
     assert Path(tmp_path, "page.html").read_text(encoding="utf-8") == page
     for words in ("<bdi>point 17 (least G)</bdi>", "<bdi>mine</bdi>", "1 is best", "four times"):
         assert words in page
+
+
+@pytest.mark.parametrize(
+    ("ends", "kind"), [(None, "Int16"), ((30, 80), "Int16"), ((30.5, 80.5), "float64")]
+)
+def test_to_frame_keeps_dtypes_that_hold_the_values(ends, kind):
+    table = pd.read_csv(OVARIAN)
+    table["age"] = table["age"].round().astype("Int16")
+    table["resid.ds"] = table["resid.ds"] == 1
+    table["ecog.ps"] = pd.Categorical(table["ecog.ps"], [2, 1], ordered=True)
+    result = bx.baseline(table, "random", range=ends and {"age": ends})
+    frame = result.to_frame()
+    assert frame.dtypes.tolist()[3:] == [kind, bool, table["ecog.ps"].dtype]
+    for row, point in zip(frame.values.tolist(), result.front, strict=True):
+        assert [row[3], str(row[4]), row[5]] == list(point.worst_case.values())
