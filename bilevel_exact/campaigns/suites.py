@@ -10,6 +10,7 @@ from typing import Any
 
 from bilevel_exact.errors import InputError, checked_seed, choice, nearest
 from bilevel_exact.heuristics.baselines import METHODS
+from bilevel_exact.problem.doubts import unannounced, warnings_on
 from bilevel_exact.problem.instance import Instance
 from bilevel_exact.runs.instances import read_instance
 from bilevel_exact.tables.builtin import PREFIXES
@@ -44,6 +45,7 @@ class Job:
     seed: int | None
     problem: dict[str, Any]
     settings: dict[str, Any]
+    told: set[str]  # the warnings on tables that the suite's jobs have given, to give each once
 
     @property
     def folder(self) -> Path:
@@ -58,7 +60,13 @@ class Job:
         problem = dict(self.problem)
         if problem.get("population", "region").casefold() not in ("region", "sample"):
             problem["population"] = self.base / problem["population"]
-        return read_instance(self.source if builtin else self.base / self.source, **problem)
+        with unannounced():
+            instance = read_instance(self.source if builtin else self.base / self.source, **problem)
+        for text in warnings_on(self.source, instance.subjects):
+            if text not in self.told:
+                self.told.add(text)
+                _log.warning("%s", text)
+        return instance
 
 
 @dataclass(frozen=True)
@@ -85,7 +93,10 @@ def read_suite(path: Path, time_limit: float | None = None) -> Suite:
             isinstance(g, dict) for g in [published, *groups]
         ):
             raise InputError("write each group of runs under [[runs]], and [published] as a table")
-        jobs = [job for group in groups for job in _jobs(defaults | group | override, path.parent)]
+        told: set[str] = set()
+        jobs = [
+            job for group in groups for job in _jobs(defaults | group | override, path.parent, told)
+        ]
         folders: set[Path] = set()
         for job in jobs:
             if job.folder in folders:
@@ -98,7 +109,7 @@ def read_suite(path: Path, time_limit: float | None = None) -> Suite:
     return Suite(str(title), jobs, published)
 
 
-def _jobs(group: dict[str, Any], base: Path) -> list[Job]:
+def _jobs(group: dict[str, Any], base: Path, told: set[str]) -> list[Job]:
     for name, value in group.items():
         if name not in _KEYS:
             raise InputError(
@@ -118,7 +129,7 @@ def _jobs(group: dict[str, Any], base: Path) -> list[Job]:
     problem = {name: value for name, value in group.items() if name in _PROBLEM}
     settings = {name: value for name, value in group.items() if name in _SETTINGS}
     return [
-        Job(source, base, group.get("label", ""), method, seed, problem, settings)
+        Job(source, base, group.get("label", ""), method, seed, problem, settings, told)
         for source, method, seed in itertools.product(sources, methods, seeds)
     ]
 

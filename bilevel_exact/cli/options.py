@@ -115,6 +115,7 @@ class InstanceFlags:
         With `need_arm`, --drop-missing leaves out the rows without an arm too.
         """
         from bilevel_exact.cli.output import show_columns
+        from bilevel_exact.problem.doubts import unannounced
         from bilevel_exact.runs.instances import read_instance
         from bilevel_exact.tables.roles import ARMS_TOO
 
@@ -127,7 +128,8 @@ class InstanceFlags:
         )
         if need_arm and self.drop_missing:
             options["drop_missing"] = ARMS_TOO
-        instance = read_instance(source, **options)
+        with unannounced():
+            instance = read_instance(source, **options)
         show_columns(instance)
         return instance
 

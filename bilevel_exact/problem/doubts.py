@@ -1,16 +1,23 @@
 """Notes on a problem that can be solved as it stands, but may not be the one that was meant."""
 
 import itertools
+import logging
 import math
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
 from bilevel_exact.arrays import Floats
+from bilevel_exact.errors import worded
 from bilevel_exact.tables.faults import flag
+from bilevel_exact.tables.roles import UNUSED
 from bilevel_exact.tables.subjects import Subjects, label_text
 from bilevel_exact.tables.table import listed, quoted
+from bilevel_exact.tables.writing import printable
 
+_log = logging.getLogger("bilevel_exact.tables")
 _SAMPLE = 200  # rows on which columns are compared with products of others
 _LEAST_ROWS = 8
 # A column is a product if it differs from one by less than this share of its spread, which allows
@@ -18,6 +25,32 @@ _LEAST_ROWS = 8
 _PRODUCT_WITHIN, _FACTOR_BEYOND = 5e-3, 5
 # Levels that never meet are told of, unless chance alone would often keep them apart.
 _BY_CHANCE = 0.2
+
+
+def warnings_on(name: str, subjects: Subjects) -> list[str]:
+    """The notes, and the columns that were set aside unasked."""
+    aside = [
+        f"{quoted(column)} is {role}"
+        for column, role in zip(subjects.header, subjects.roles, strict=True)
+        if role.startswith(f"{UNUSED}: it ")
+    ]
+    return [printable(worded(f"{name}: {text}")) for text in (*aside, *subjects.notes)]
+
+
+def announce(name: str, subjects: Subjects) -> None:
+    """Python has no listing of the columns, so what was guessed goes to the log."""
+    for text in warnings_on(name, subjects):
+        _log.warning("%s", text)
+
+
+@contextmanager
+def unannounced() -> Iterator[None]:
+    """For a caller that shows the guesses itself."""
+    before, _log.disabled = _log.disabled, True
+    try:
+        yield
+    finally:
+        _log.disabled = before
 
 
 def doubts(subjects: Subjects, chosen_terms: list[str] | None, over_region: bool) -> list[str]:

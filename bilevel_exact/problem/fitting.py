@@ -8,10 +8,24 @@ from bilevel_exact.problem.constraints import Constraints
 from bilevel_exact.problem.terms import Terms
 from bilevel_exact.problem.whitening import ARMS, Whitening
 from bilevel_exact.tables.faults import Fault, refuse
-from bilevel_exact.tables.subjects import Subjects, label_text
+from bilevel_exact.tables.subjects import MAX_TERMS, Subjects, label_text
 from bilevel_exact.tables.table import listed, quoted
 
 _MOST_NAMED = 5
+
+
+def check_limit(subjects: Subjects) -> None:
+    """Names the columns whose levels alone take a model past the limit."""
+    costs = {c.name: max(1, len(c.levels) - 1) for c in subjects.covariates}
+    p = 1 + sum(costs.values())
+    if p > MAX_TERMS > len(costs):
+        names = sorted(costs, key=lambda name: -costs[name])
+        saved = np.cumsum([costs[name] for name in names])
+        text = (
+            f"the model has p = {p} terms or more; the limit is {MAX_TERMS}. {_costs(costs)}. "
+            "Leave columns out with --exclude"
+        )
+        refuse([Fault(text, tuple(names[: np.searchsorted(saved, p - MAX_TERMS) + 1]))])
 
 
 def check_count(subjects: Subjects, terms: Terms) -> None:
@@ -19,11 +33,13 @@ def check_count(subjects: Subjects, terms: Terms) -> None:
     refuse(_too_few(len(subjects.rows), terms) + _rare_levels(subjects, terms))
 
 
-def _costs(terms: Terms) -> str:
-    costs = np.count_nonzero(terms.factors, axis=0)
-    each = [
-        f"{quoted(terms.covariates[j].name)} {costs[j]}" for j in np.argsort(-costs, kind="stable")
-    ]
+def _counted(terms: Terms) -> dict[str, int]:
+    counts = np.count_nonzero(terms.factors, axis=0).tolist()
+    return {c.name: count for c, count in zip(terms.covariates, counts, strict=True)}
+
+
+def _costs(costs: dict[str, int]) -> str:
+    each = [f"{quoted(name)} {costs[name]}" for name in sorted(costs, key=lambda k: -costs[k])]
     return f"Beside the intercept, the terms that each column costs are: {listed(each, 30)}"
 
 
@@ -34,8 +50,8 @@ def _too_few(n: int, terms: Terms) -> list[Fault]:
     smaller = "" if terms.additive else ", or choose a smaller --model or --terms"
     text = (
         f"too few subjects: each arm must fit the model's p = {p} terms, so n must be at least "
-        f"2p = {2 * p}, but n = {n}. {_costs(terms)}. Leave columns out with --exclude until p is "
-        f"at most {n // 2}{smaller}"
+        f"2p = {2 * p}, but n = {n}. {_costs(_counted(terms))}. Leave columns out with "
+        f"--exclude until p is at most {n // 2}{smaller}"
     )
     involved = terms.factors > 0
     left_out = []
@@ -99,7 +115,7 @@ def check_arms(subjects: Subjects, whitening: Whitening, constraints: Constraint
     if largest < p:
         raise InputError(
             f"infeasible: with {constraints.describe()}, one arm has at most {largest} subjects, "
-            f"fewer than the model's p = {p} terms. {_costs(whitening.matrix.terms)}"
+            f"fewer than the model's p = {p} terms. {_costs(_counted(whitening.matrix.terms))}"
         )
     for arm, label in zip(ARMS, subjects.arm_labels, strict=True):
         rows = whitening.rows[able := constraints.pinned != -arm]

@@ -1,7 +1,5 @@
 """An instance: subjects, a model and constraints, checked to admit a design."""
 
-import math
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
@@ -17,7 +15,7 @@ from bilevel_exact.keywords import Names, public
 from bilevel_exact.problem import fitting
 from bilevel_exact.problem.collinear import check_rank
 from bilevel_exact.problem.constraints import Constraints
-from bilevel_exact.problem.doubts import doubts
+from bilevel_exact.problem.doubts import announce, doubts
 from bilevel_exact.problem.matrix import ModelMatrix
 from bilevel_exact.problem.population import ListedRegion
 from bilevel_exact.problem.region import Region
@@ -25,6 +23,7 @@ from bilevel_exact.problem.remedies import read_into
 from bilevel_exact.problem.terms import MODELS, build_terms
 from bilevel_exact.problem.whitening import Whitening, whiten
 from bilevel_exact.tables import populations
+from bilevel_exact.tables.naming import name_arms
 from bilevel_exact.tables.roles import ColumnOptions
 from bilevel_exact.tables.subjects import Population, Subjects
 
@@ -123,15 +122,18 @@ class Instance:
         def build(subjects: Subjects) -> None:
             self._take_subjects(subjects)
             self.population = self._population(population, subjects, options)
-            self._take_arms(max_imbalance, arm_sizes, variances)
+            self._take_arms(max_imbalance, arm_sizes, variances, not isinstance(data, Subjects))
 
         if isinstance(data, Subjects):
             build(data)
         else:
             read_into(build, data, options)
             self._add_notes(self._doubts())
+            announce(name, self.subjects)
 
     def _take_subjects(self, subjects: Subjects) -> None:
+        if self.chosen_terms is None:
+            fitting.check_limit(subjects)
         self.subjects = _without_unused(subjects, self.model, self.chosen_terms)
         self.terms = build_terms(self.subjects.covariates, self.model, self.chosen_terms)
         self.n, self.p = len(subjects.rows), len(self.terms)
@@ -155,7 +157,10 @@ class Instance:
         self._add_notes(notes)
         return population
 
-    def _take_arms(self, max_imbalance: Any, arm_sizes: Any, variances: Any) -> None:
+    def _take_arms(self, max_imbalance: Any, arm_sizes: Any, variances: Any, fresh: bool) -> None:
+        self.subjects, arm_sizes, variances = name_arms(
+            self.subjects, arm_sizes, variances, fresh=fresh
+        )
         self.variances = _variances(variances)
         self.constraints = Constraints(
             self.subjects, max_imbalance, arm_sizes, alike=len(set(self.variances)) == 1
@@ -237,13 +242,8 @@ class Instance:
         return ListedRegion(self.terms, self.population, rows), whitening
 
 
-def _variances(given: str | Sequence[float] | None) -> tuple[float, float]:
-    if given is None:
-        return 1.0, 1.0
-    try:
-        first, second = map(float, re.split("[:,]", given) if isinstance(given, str) else given)
-    except (TypeError, ValueError):
-        first = second = math.nan
+def _variances(given: Sequence[float] | None) -> tuple[float, float]:
+    first, second = map(float, given or (1, 1))
     if not (1e-50 < first < 1e50 and 1e-50 < second < 1e50):
         raise InputError(f"--variances takes two positive numbers, as in 4:1, not {given!r}")
     if max(first / second, second / first) > tolerances.VARIANCE_RATIO:

@@ -21,7 +21,7 @@ from bilevel_exact.tables.roles import (
     find_columns,
 )
 from bilevel_exact.tables.subjects import MAX_SUBJECTS, MAX_TERMS, Subjects, label_text
-from bilevel_exact.tables.summaries import summary_rows
+from bilevel_exact.tables.summaries import last_row_doubt, summary_rows
 from bilevel_exact.tables.table import MAX_CELLS, Table, cells_as_levels, is_error, listed, quoted
 
 
@@ -64,6 +64,7 @@ class Reading:
         self.dropped = sorted(dropped)
         self.kept = [i for i in range(len(table.rows)) if i not in dropped]
         self.table = table.keeping(self.kept)
+        notes += last_row_doubt(self.table, roles.id)
         self.notes = [*whole.notes, *roles.notes, *notes, *([self.loss.text] if self.loss else [])]
 
     def subjects(self, data: Any = None) -> Subjects:
@@ -99,7 +100,7 @@ class Reading:
             words[j] = "strata" if words[j].startswith(UNUSED) else f"{words[j]}; also strata"
         labels, arms = read_arms(table, [j for j in (roles.pin, roles.arm) if j is not None])
         if roles.pin is None:
-            pinned = given_pins(options.pin, self.kept, self.whole)
+            pinned = given_pins(options.pin, self.kept, self.whole, data)
         else:
             pinned = arms[roles.pin]
         strata = [

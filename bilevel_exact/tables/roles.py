@@ -19,9 +19,12 @@ LIKE_AN_ARM = "not used: it looks like an arm"
 UNUSED = "not used"
 
 _ARM = re.compile(
-    r"originalarm|(study|trial|assigned|randomi[sz]ed|actual|planned)?"
+    r"originalarm|randomi[sz]ation|(study|trial|assigned|randomi[sz]ed|actual|planned)?"
     r"(arm|treatment|treat|treated|trt|rx|tx|group|grp|allocation|assignment|intervention)"
     r"(arm|group|grp|code|id|label|name|assigned|assignment|allocation|cd|0?1[pa]n?|[pa]n?)?"
+)
+_OUTCOME = re.compile(
+    r"(?i)(?<![a-z])(outcome|response|endpoint|death|died|fu(time|stat))s?(?![a-z])"
 )
 _ANY_GROUP = re.compile(r"(study)?(group|grp)(code|id|label|name|cd|\w)?")
 
@@ -141,7 +144,8 @@ def assign_roles(table: Table, options: ColumnOptions) -> Roles:
         free = []
     ids, notes = _ids(table, rest, free, has_id=id_column is not None)
     if id_column is None:
-        id_column = next((j for j in ids if j not in excluded or table.columns[j].unique), None)
+        usable = [j for j in ids if j not in excluded or table.columns[j].unique]
+        id_column = next((j for j in usable if len(table.columns[j].counts) > 1), None)
 
     id_like = [j for j in rest if labels.hints_at_an_id(names[j])]
     words = dict.fromkeys([*id_like, *ids], "not used: it looks like an id (see --covariates)")
@@ -169,6 +173,12 @@ def assign_roles(table: Table, options: ColumnOptions) -> Roles:
     said = [notes[j] for j in chosen if j in notes and options.covariates is None]
     if id_column in notes and options.id is None:
         said.append(notes[id_column])
+    outcomes = [names[j] for j in chosen if _OUTCOME.search(names[j]) and j in free]
+    if outcomes and options.covariates is None and not options.terms:
+        said.append(
+            f"covariates that are named like outcomes: {listed(list(map(quoted, outcomes)))}. "
+            f"If they are not known before the arms are, give {flag('exclude', *outcomes)}"
+        )
     doubted = False
     if guessed and arm is not None and arm != pin:
         doubted = bool(_ANY_GROUP.fullmatch(labels.letters(names[arm])))
@@ -204,7 +214,8 @@ def _ids(
         alone = all(k in ids for k in columns if k != j)
         if labels.holds_tags(table, j) or (serial and (leading or lacking) and not measure):
             if not alone and not (lacking and column.gaps):
-                ids.append(j)
+                only_rows = ids == [0] and labels.holds_row_names(table, 0) and not column.gaps
+                ids.insert(0 if only_rows and not table.index else len(ids), j)
                 notes[j] = (
                     f"{quoted(name)} is taken for the id, since it holds serial numbers. "
                     "If it is a covariate, list it in --covariates"

@@ -9,7 +9,7 @@ import numpy as np
 
 from bilevel_exact.arrays import Floats
 from bilevel_exact.tables.labels import hints_at_an_id, letters, names_an_id
-from bilevel_exact.tables.table import Table, key, quoted
+from bilevel_exact.tables.table import Table, key, listed, quoted
 
 _LAST_WORDS = {"total", "totals", "sum", "mean", "average", "median", "sd"}
 _WORDS = re.compile(
@@ -35,6 +35,7 @@ _LAST_ROWS, _MOST_ODD_ROWS = 8, 40
 # do so with less than this chance: at the foot under a label unlike the others; elsewhere, or
 # without a label; and where nothing but its numbers sets it apart.
 _AT_THE_FOOT, _ELSEWHERE, _BY_NUMBERS_ALONE = 0.2, 1e-3, 1e-4
+_ROUGHLY = 0.4  # of the standard deviation for a mean; for the others, of their own size
 
 
 def summary_rows(table: Table, id_name: str | None) -> dict[int, str]:
@@ -55,6 +56,8 @@ def summary_rows(table: Table, id_name: str | None) -> dict[int, str]:
         block = np.arange(n) > max((k for k in odd if k < i and subjects[k:i].any()), default=-1)
         groups = [subjects, subjects & block & (np.arange(n) < i)]
         what = _statistic(table, i, j, groups, _AT_THE_FOOT if at_the_foot else _ELSEWHERE, True)
+        if at_the_foot and numbered and not what:
+            what = _roughly(table, i, j, subjects)
         word = _WORDS.fullmatch(letters(cells[i])) and (numbered or at_the_foot)
         if what or word:
             found[i] = what
@@ -65,8 +68,35 @@ def summary_rows(table: Table, id_name: str | None) -> dict[int, str]:
     return {
         i: f"{table.where(i, j)}: {quoted(cells[i]) if cells[i] else 'this'} is a summary, "
         f"not a subject{f': it holds the {what} of other rows' if what else ''}. Delete the row"
+        + ", or if it is a subject give it a numbered id"
+        * bool(what)
         for i, what in sorted(found.items())
     }
+
+
+def last_row_doubt(table: Table, j: int | None) -> list[str]:
+    """A note on rows at the foot whose ids are unlike the rest, though their values pass."""
+    odd, numbered = _odd_rows(table, j) if j is not None and table.rows else ([], False)
+    if j is None or not (odd and numbered and odd[0] == len(table.rows) - len(odd)):
+        return []
+    ids = listed([quoted(table.rows[i][j]) for i in odd])
+    return [f"the last rows are taken for subjects, though their ids are unlike the others: {ids}"]
+
+
+def _roughly(table: Table, i: int, label: int, subjects: np.ndarray) -> str | None:
+    """A summary may be out of date: near the mean, spread or sum in each of two or more columns."""
+    columns = [
+        (column.numbers[i], column.numbers[subjects & np.isfinite(column.numbers)])
+        for j, column in enumerate(table.columns)
+        if j != label and np.isfinite(column.numbers[i]) and column.number_count > len(subjects) / 2
+    ]
+
+    def near(name: str, value: float, values: Floats) -> bool:
+        statistic = _STATISTICS[name](values)
+        return abs(value - statistic) <= _ROUGHLY * (values.std() if name == "mean" else statistic)
+
+    kinds = ("mean", "sum", "standard deviation", "standard error") if len(columns) > 1 else ()
+    return next((f"rough {k}" for k in kinds if all(near(k, *pair) for pair in columns)), None)
 
 
 def _only_counts(table: Table) -> bool:

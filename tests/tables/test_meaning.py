@@ -236,3 +236,28 @@ def test_too_few_subjects_gives_each_columns_cost():
     columns = BASE | {"site": np.resize(list("abcdefghijkl"), N)}
     with pytest.raises(bx.InputError, match=r"(?s)'site' 11, 'weight' 1.*exclude=\"site\""):
         bx.Instance(columns)
+
+
+def test_a_summary_that_is_out_of_date_or_unlike_any(saved):
+    columns = {"id": range(N), "weight": BASE["weight"], "volume": BASE["volume"]}
+    with pytest.raises(bx.InputError, match="'Schnitt' is a summary"):
+        bx.read_instance(saved(columns, summary("Schnitt", lambda v: v[1:-1].mean())))
+    assert "unlike the others: 'spare'" in notes(bx.read_instance(saved(columns, "spare,26,60")))
+
+
+def test_a_studys_id_is_not_the_subjects(saved):
+    table = saved({"STUDYID": "S1", "USUBJID": [f"S1-{k}" for k in range(N)]} | BASE)
+    assert bx.read_instance(table).subjects.id_column == 1
+
+
+def test_too_many_terms_names_the_columns():
+    columns = {"age": np.arange(240) % 50, "ward": [f"w{k // 2}" for k in range(240)]}
+    with pytest.raises(bx.InputError, match=r"(?s)'ward' 119.*exclude=\"ward\""):
+        bx.Instance(columns)
+
+
+def test_guesses_are_logged_in_python_and_printed_once_by_commands(saved, cli, caplog):
+    table = saved(BASE | {"seen": "yes", "outcome": BASE["volume"] % 7, "arm": np.arange(N) // 12})
+    bx.read_instance(table)
+    assert re.search("(?s)'seen' is not used.*exclude=\"outcome\"", caplog.text)
+    assert cli("evaluate", table).err.count("named like outcomes") == 1
