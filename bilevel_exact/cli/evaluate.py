@@ -26,7 +26,7 @@ def evaluate(
     from bilevel_exact.runs.designs import own_allocation, read_designs
     from bilevel_exact.runs.results import point_record
 
-    instance = flags.read(source)
+    instance = flags.read(source, need_arm=designs is None)
     named = (
         [("own", own_allocation(instance))]
         if designs is None
@@ -48,6 +48,6 @@ def evaluate(
     if points and json:
         output.show_json({"instance": instance.name, "designs": records})
     elif points:
-        output.show_table(output.point_rows("design", names, points))
+        output.show_points("design", names, points)
     if singular or not points:
         raise InputError("; ".join(singular) or "there is no design to evaluate")

@@ -20,9 +20,11 @@ from bilevel_exact.runs.large_designs import marks_one, note_flag, read_large
 from bilevel_exact.runs.results import read_result
 from bilevel_exact.tables.arms import SIGNS, Names, aligned, same_names
 from bilevel_exact.tables.files import read_table
-from bilevel_exact.tables.roles import counts_rows, names_an_arm, names_an_id
+from bilevel_exact.tables.frames import as_table
+from bilevel_exact.tables.labels import counts_rows, names_an_id
+from bilevel_exact.tables.roles import names_an_arm
 from bilevel_exact.tables.subjects import Subjects
-from bilevel_exact.tables.table import Table, as_table, is_missing, key, quoted
+from bilevel_exact.tables.table import Table, is_missing, key, quoted
 
 
 class Designs(NamedTuple):
@@ -74,7 +76,7 @@ def labelled_designs(
             try:
                 return _from_table(subjects, constraints, table)
             except InputError as error:
-                raise InputError(f"{path}: {error}") from None
+                raise InputError(f"{path}: {error.args[0]}") from None
         source = read_result(path)
     if isinstance(source, Result):
         if source.instance.n != n:
@@ -104,7 +106,7 @@ def _by_index(subjects: Subjects, source: Any) -> Any:
     """A pandas object in the subjects' order, if its index has their labels, ids or positions."""
     if not hasattr(source, "iloc") or not source.index.is_unique:
         return source
-    n, frame, labels = len(subjects.rows), getattr(subjects, "frame", None), list(source.index)
+    n, frame, labels = len(subjects.rows), subjects.frame, list(source.index)
     places = np.delete(np.arange(n + len(subjects.dropped)), list(subjects.dropped)).tolist()
     choices = [(labels, places)] if frame is None else [(labels, list(frame.index))]
     if subjects.id_column is not None:
