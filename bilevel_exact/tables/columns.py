@@ -109,7 +109,7 @@ class Reading:
         notes = [*self.notes, *(note for _, note in fills.values())]
         return Subjects(
             header=tuple(table.names),
-            rows=tuple(tuple(self.whole.rows[i]) for i in self.kept),
+            rows=tuple(map(tuple, self.whole.keeping(self.kept).rows)),
             roles=tuple(words[j] for j in range(len(words))),
             covariates=tuple(covariate for covariate, _ in columns.values()),
             values=np.array([c.numbers(complete(j, cells)) for j, (c, cells) in columns.items()]).T,

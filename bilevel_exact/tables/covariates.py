@@ -28,7 +28,7 @@ def read_covariate(
     if len(levels) == 1:
         raise InputError(f"column {quoted(name)} is constant, always {quoted(column.filled[0])}")
     if numeric and coded and ends is None and levels != [-1, 1]:
-        ends = (-1, 1)
+        ends = (-1.0, 1.0)
     if numeric and (ends or len(levels) > 2):
         low, high = ends or (levels[0], levels[-1])
         if levels[0] < low or high < levels[-1]:

@@ -76,16 +76,25 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
     except UnicodeError:
         if encoding:
             raise InputError(f"the file is not valid {encoding} text") from None
-        encoding = _code_page(data)
-        notes.append(f"not UTF-8, so read as {encoding}: if names look wrong, give --encoding")
-        text = data.decode(encoding, errors="replace")
+        text, guess = _guessed(data)
+        notes.append(f"not UTF-8, so read as {guess}: if names look wrong, give --encoding")
     text = text.rstrip("\0\x1a")
     if re.search("[\0-\x08]", text):
         raise InputError(
             "this is neither a text table, a workbook (xlsx, xls, ods) nor Stata's dta: "
             "export it as CSV"
         )
-    return re.sub(r"\r+\n|\r", "\n", text)
+    return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
+
+
+def _guessed(data: bytes) -> tuple[str, str]:
+    """The text and its encoding. UTF-8 may have had a few letters added in another editor."""
+    text, stray = data.decode(errors="surrogateescape"), re.compile("[\udc80-\udcff]")
+    if 2 * len(stray.findall(text)) < len(re.findall("[^\0-\x7f]", text)):
+        letters = bytes(range(256)).decode("cp1252", errors="replace")
+        return stray.sub(lambda m: letters[ord(m[0]) & 255], text), "UTF-8 mixed with cp1252"
+    encoding = _code_page(data)
+    return data.decode(encoding, errors="replace"), encoding
 
 
 def _code_page(data: bytes) -> str:

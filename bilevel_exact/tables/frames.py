@@ -66,6 +66,9 @@ def _name(name: Any) -> str:
 
 
 def _texts(column: Any) -> list[str]:
+    if type(column) is not np.ma.MaskedArray and str(getattr(column, "dtype", "")) == "float64":
+        text = ",".join(map(repr, column.tolist())) + ","  # as `cell_text`, but all at once
+        return text.replace(".0,", ",").replace("nan", "").split(",")[:-1]
     short = _dtype(column).startswith(("float32", "float16"))
     if short and hasattr(column, "isna"):
         column = column.to_numpy(dtype=_dtype(column)[:7], na_value=np.nan)

@@ -1,5 +1,6 @@
 """Where in a file's rows the table is: below titles, with or without a header, above notes."""
 
+import math
 import re
 from collections import Counter
 from itertools import takewhile
@@ -69,9 +70,15 @@ def _without_empty_columns(lines: list[Line]) -> list[Line]:
 
 
 def _end(lines: list[Line], width: int) -> int:
-    """Notes below the table are comments, or single cells of text set off by an empty line."""
+    """Notes below the table are comments, lone sentences, or lone texts after an empty line."""
     end = len(lines)
-    while end > 1 and _is_comment(lines[end - 1], width):
+    firsts = [line.cells[0] for line in lines[-_SAMPLE:] if line.filled > 1]
+    words = max((len(cell.split()) for cell in firsts[1:]), default=math.inf)
+
+    def remark(line: Line) -> bool:
+        return line.filled == 1 < width and len(line.cells[0].split()) > words + 1
+
+    while end > 1 and (_is_comment(lines[end - 1], width) or remark(lines[end - 1])):
         end -= 1
     for k in range(end - 1, 0, -1):
         if width == 1 or lines[k].filled > 1 or any(map(is_number, lines[k].cells)):
@@ -83,6 +90,8 @@ def _end(lines: list[Line], width: int) -> int:
 
 def _is_comment(line: Line, width: int) -> bool:
     first = line.cells[0]
+    if first.startswith("```"):  # copied with its fence
+        return True
     return first[:1] == "#" and not is_error(first) and (line.filled < width or first[1:2] == " ")
 
 
@@ -92,6 +101,8 @@ def _subheaders(lines: list[Line], width: int) -> list[Line]:
     columns = [Column(cells) for cells in zip(*sample, strict=True)]
 
     def describes(cells: list[str]) -> bool:
+        if width > 1 and not "".join(cells).strip("-–=:"):  # a rule, or dashes for no unit
+            return True
         over_numbers = odd = 0
         for cell, column in zip(cells, columns, strict=False):
             if is_missing(cell):

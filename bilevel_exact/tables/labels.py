@@ -112,6 +112,16 @@ def _holds_dates(column: Column) -> bool:
     return sum(bool(pattern.fullmatch(cell)) for cell in sample) > 0.9 * len(sample)
 
 
+def may_count_days(table: Table, j: int) -> bool:
+    """Whether the numbers could be a spreadsheet's dates, which count the days since 1900."""
+    days = table.columns[j].plain
+    if days is None or len(days) == 0 or (days % 1).any():
+        return False
+    if re.search("(?i)date|dob", table.names[j]):
+        return bool(days.min() > 3_000 and days.max() < 55_000)
+    return bool(days.min() > 40_000 and days.max() < 50_000 and np.ptp(days) < 2_000)
+
+
 def unit_of(column: Column) -> str | None:
     """The unit that is written beside most of a column's numbers, as in 71.5 kg."""
     matches = [_WITH_UNIT.fullmatch(cell) for cell in column.filled if not is_number(cell)]

@@ -212,6 +212,12 @@ def _ids(
         serial = labels.holds_serial_numbers(column)
         measure = table.header is not None and labels.names_a_measure(name)
         alone = all(k in ids for k in columns if k != j)
+        if labels.may_count_days(table, j) and not (leading and lacking and serial):
+            serial = False
+            notes[j] = (
+                f"{quoted(name)} is a covariate, though its numbers could be a spreadsheet's "
+                f"dates. To leave it out, give {flag('exclude', name)}"
+            )
         if labels.holds_tags(table, j) or (serial and (leading or lacking) and not measure):
             if not alone and not (lacking and column.gaps):
                 only_rows = ids == [0] and labels.holds_row_names(table, 0) and not column.gaps

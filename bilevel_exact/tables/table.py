@@ -27,6 +27,7 @@ _COMMA = re.compile(rf"[+-]?(?:\d+|[1-9]\d{{0,2}}(?:\.\d{{3}})+)?,\d+{_EXPONENT}
 _COMMA_GROUPS = re.compile(r"[+-]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d*)?", re.ASCII)
 _POINT_GROUPS = re.compile(r"[+-]?[1-9]\d{0,2}(?:\.\d{3})+", re.ASCII)
 _SPACE_GROUPS = re.compile(r"[+-]?[1-9]\d{0,2}(?:[ '’]\d{3})+(?:[.,]\d+)?", re.ASCII)
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _PLAIN_CHARACTERS = re.compile(r"[0-9.eE+-]*")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 
@@ -37,6 +38,7 @@ def tidy(text: str) -> str:
 
 def key(text: str) -> str:
     """What is compared of a header or a level: not its case, spacing or form of accents."""
+    text = text if text.isascii() else text.translate(_FULL_WIDTH)
     return " ".join(unicodedata.normalize("NFC", text).split()).casefold()
 
 
@@ -50,6 +52,7 @@ def is_missing(cell: str) -> bool:
 
 
 def _bare(cell: str) -> str:
+    cell = cell if cell.isascii() else cell.translate(_FULL_WIDTH)
     cell = " ".join(cell.replace("\N{MINUS SIGN}", "-").removesuffix("%").split())
     return re.sub("[ '’]", "", cell) if _SPACE_GROUPS.fullmatch(cell) else cell
 
@@ -81,7 +84,7 @@ def number_in(cell: str) -> float | None:
 
 def _plain_numbers(cells: Sequence[str]) -> Floats | None:
     """The usual column, of finite numbers as Python writes them, without work for each cell."""
-    if not _PLAIN_CHARACTERS.fullmatch("".join(cells)):
+    if not all(_PLAIN_CHARACTERS.fullmatch("".join(part)) for part in (cells[:9], cells)):
         return None
     try:
         numbers = np.array(list(map(float, cells)))
@@ -106,10 +109,15 @@ class Column:
         self.cells = self.filled = cells
         self.gaps: list[int] = []
         self.plain = _plain_numbers(cells)
-        if self.plain is None and (missing := set(filter(is_missing, set(cells)))):
+        if self.plain is None and (missing := set(filter(is_missing, self.tally))):
             self.gaps = [i for i, cell in enumerate(cells) if cell in missing]
             self.filled = [cell for cell in cells if cell not in missing]
             self.plain = _plain_numbers(self.filled)
+
+    @cached_property
+    def tally(self) -> Counter[str]:
+        """How many rows have each text. Work is done for each of these, not for each cell."""
+        return Counter(self.cells)
 
     @cached_property
     def rows(self) -> list[int]:
@@ -125,7 +133,9 @@ class Column:
     def numbers(self) -> Floats:
         """For each row, as `number_in` reads it; NaN where there is no number."""
         if self.plain is None:
-            known = {cell: number_in(cell) for cell in set(self.cells)}
+            known = {cell: number_in(cell) for cell in self.tally}
+            if set(known.values()) == {None}:
+                return np.full(len(self.cells), np.nan)
             numbers = np.array([known[cell] for cell in self.cells], dtype=float)
             return np.where(np.isfinite(numbers), numbers, np.nan)
         if not self.gaps:
@@ -153,14 +163,15 @@ class Column:
             present = self.numbers[np.isfinite(self.numbers)]
             return np.unique(present, return_counts=True)[1].tolist()
         counts: Counter[str] = Counter()
-        for cell, count in Counter(self.filled).items():
-            counts[key(cell)] += count
+        for cell, count in self.tally.items():
+            if not is_missing(cell):
+                counts[key(cell)] += count
         return list(counts.values())
 
     @property
     def unique(self) -> bool:
         """Whether each row has a value of its own."""
-        return not self.gaps and len(set(self.cells)) == len(self.cells)
+        return not self.gaps and len(self.tally) == len(self.cells)
 
 
 @dataclass(frozen=True, eq=False)
@@ -266,7 +277,7 @@ class Table:
 
 def _styles(columns: list[Column]) -> set[int]:
     """The decimal marks of the cells that can be read in one way only."""
-    marked = {cell for column in columns for cell in column.filled if "," in cell or "." in cell}
+    marked = {cell for column in columns for cell in column.tally if "," in cell or "." in cell}
     pairs = [_readings(cell) for cell in marked]
     return {int(point is None) for point, comma in pairs if (point is None) != (comma is None)}
 
@@ -276,10 +287,10 @@ def cells_as_levels(table: Table, j: int) -> list[Any]:
     column = table.columns[j]
     if column.all_numbers:
         return table.numbers(j)
-    counts = Counter(column.filled)
+    counts = column.tally
     spelling = {key(cell): cell for cell, _ in reversed(counts.most_common())}
     level = {cell: spelling[key(cell)] for cell in counts}
-    return [level[cell] for cell in column.filled]
+    return list(map(level.__getitem__, column.filled))
 
 
 def sorted_levels(values: list[Any]) -> list[Any]:

@@ -68,6 +68,12 @@ FORMS = {
     "empty rows": lambda rows: text([*rows[:5], [], [""] * len(rows[0]), *rows[5:], []]),
     "empty column": lambda rows: text([[*row, ""] for row in rows]),
     "a note below": lambda rows: text([*rows, [], ["Source: the registry"]]),
+    "a note right below": lambda rows: text([*rows, ["Source: the 2024 registry"]]),
+    "a code fence": lambda rows: f"```csv\n{text(rows)}```\n",
+    "a rule below the header": lambda rows: text([rows[0], ["---"] * len(rows[0]), *rows[1:]]),
+    "one letter from another editor": lambda rows: (
+        text(rows).encode().replace(b"\xc3\xbc", b"\xfc", 1)
+    ),
     "stray spaces": lambda rows: text([[f" {c}\u00a0" for c in row] for row in rows]),
     "letter case": lambda rows: text(
         [[c.upper() if k % 4 == 0 else c for c in row] for k, row in enumerate(rows)]

@@ -261,3 +261,8 @@ def test_guesses_are_logged_in_python_and_printed_once_by_commands(saved, cli, c
     bx.read_instance(table)
     assert re.search("(?s)'seen' is not used.*exclude=\"outcome\"", caplog.text)
     assert cli("evaluate", table).err.count("named like outcomes") == 1
+
+
+def test_dates_saved_as_counts_of_days_are_doubted(saved):
+    instance = bx.read_instance(saved(BASE | {"seen": 45_350 + np.arange(N) ** 2}))
+    assert re.search("spreadsheet's dates.*--exclude seen", notes(instance))
