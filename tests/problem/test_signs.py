@@ -33,7 +33,7 @@ def random_signs(n, rng):
 
 def listed(signs, radius, rng):
     """The leaves, from lanes that are paused and split at random."""
-    lanes = [tree.new_lane(signs, tree.first_vectors(len(signs.form)), 3)]
+    lanes = [tree.new_lane(signs, tree.first_vectors(len(signs.form)), 3, bool(rng.integers(2)))]
     leaves, share = [], 0.0
     while lanes:
         lane = lanes.pop(rng.integers(len(lanes)))
@@ -42,7 +42,11 @@ def listed(signs, radius, rng):
         if finished:
             share += lane.share[0]
         else:
-            lanes += [lane, *filter(None, [tree.split(lane) if rng.integers(2) else None])]
+            lanes += (
+                [lane, tree.split(lane)]
+                if tree.largest_branch(lane) and rng.integers(2)
+                else [lane]
+            )
     assert share == pytest.approx(1)
     return sorted(leaves)
 

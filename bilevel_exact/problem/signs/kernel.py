@@ -44,6 +44,7 @@ class Lane(NamedTuple):
     counters: Ints
     share: Floats  # of the tree that this lane has finished, each branch counted as a half
     leaves: Ints
+    greedy: bool  # likelier sides first; else in no order, which makes `share` a fair measure
 
 
 @part
@@ -146,7 +147,8 @@ def _choose(lane: Lane, size: int) -> None:
         score = (pulls[j] / pulls[i]) ** _WEIGHT_POWER * (1.001 - cosine * cosine)
         if j != i and score > best:
             best, branch[KEPT], branch[DROPPED] = score, min(i, j), max(i, j)
-            branch[SIGN] = 1 if cosine > 0 else -1
+            side = cosine if lane.greedy else np.sin(1e4 * cosine)
+            branch[SIGN] = 1 if side > 0 else -1
 
 
 @part

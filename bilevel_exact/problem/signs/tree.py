@@ -47,7 +47,7 @@ def root_bound(form: Floats, pulls: Floats) -> float:
     return float(form.trace() - pulls.sum() + size * np.linalg.eigvalsh(shifted)[0] - error)
 
 
-def new_lane(signs: Signs, vectors: Floats, buffer: int) -> Lane:
+def new_lane(signs: Signs, vectors: Floats, buffer: int, greedy: bool = True) -> Lane:
     """A walk through the whole tree, which pauses whenever it holds `buffer` leaves."""
     size, limits = len(signs.form), len(signs.low)
     padded = -(-size // WIDTH) * WIDTH
@@ -66,6 +66,7 @@ def new_lane(signs: Signs, vectors: Floats, buffer: int) -> Lane:
         counters=np.array([size, 0, 0, 0, 0], dtype=np.int64),
         share=np.zeros(1),
         leaves=np.zeros((buffer, size), dtype=np.int64),
+        greedy=greedy,
     )
     lane.form[:, :size] = signs.form - np.diag(signs.form.diagonal())
     lane.vectors[size] = vectors
@@ -86,19 +87,28 @@ def take_leaves(lane: Lane) -> Ints:
     return leaves
 
 
-def split(lane: Lane) -> Lane | None:
-    """Hand the largest branch that a lane has yet to enter to a new one. None if it has none."""
-    pending = np.flatnonzero(lane.branches[:, PENDING])
-    if not len(pending := pending[pending > lane.counters[SIZE]]):
-        return None
-    other = Lane(*(_copy(array) for array in lane))
-    other.branches[: pending[-1], PENDING] = lane.branches[pending[-1], PENDING] = 0
+def largest_branch(lane: Lane) -> float:
+    """The share of the tree in the largest branch that a lane has yet to enter; 0 if none."""
+    size = _last_pending(lane)
+    return 0.5 ** (len(lane.pulls) - size + 1) if size > lane.counters[SIZE] else 0.0
+
+
+def split(lane: Lane) -> Lane:
+    """Hand that branch, which must exist, to a new lane."""
+    size, other = _last_pending(lane), Lane(*map(_copy, lane))
+    other.branches[:size, PENDING] = lane.branches[size, PENDING] = 0
     other.counters[[FINISHED, NODES, WORK, FOUND]] = 1, 0, 0, 0
     other.share[0] = 0
     return other
 
 
-def _copy(array: Any) -> Any:
-    copy = _aligned(*array.shape).view(array.dtype)
-    copy[:] = array
+def _last_pending(lane: Lane) -> int:
+    return int(np.flatnonzero(lane.branches[:, PENDING]).max(initial=0))
+
+
+def _copy(field: Any) -> Any:
+    if not isinstance(field, np.ndarray):
+        return field
+    copy = _aligned(*field.shape).view(field.dtype)
+    copy[:] = field
     return copy

@@ -1,0 +1,96 @@
+"""Steps proven by branch and bound over signs, against brute force and the unpruned tree."""
+
+import numpy as np
+import pytest
+from cases import CASES, ILL_KINDS, ill_conditioned
+from oracle import values
+
+import bilevel_exact as bx
+from bilevel_exact import tolerances
+from bilevel_exact.clock import Clock
+from bilevel_exact.exact.lattice import signs
+from bilevel_exact.exact.lattice.sign_bound import SignBound
+from bilevel_exact.exact.search import Search
+from bilevel_exact.fronts import staircase
+from bilevel_exact.fronts.archive import Archive
+from bilevel_exact.fronts.points import values_of
+from bilevel_exact.fronts.proof import Proof
+
+
+def new_search(instance, threads=1):
+    return Search(Archive(instance, Clock()), Proof(instance), np.random.default_rng(0), threads)
+
+
+def front_by_signs(search, boxes):
+    """From an empty archive, with every tree paused after each turn."""
+    for box in boxes:
+        tree = signs.SignSearch(search, box[None], tolerances.RESOLUTION)
+        while not tree.advance(1e-3):
+            assert tree.remaining_seconds >= 0
+        assert not len(search.remaining(box[None], tolerances.RESOLUTION))
+    search.release()
+    return values_of(search.archive.front())
+
+
+def just_around(front):
+    """Boxes that each hold one point by a hair, so that any bound too high would lose it."""
+    return front * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_each_point_of_the_front_is_found_in_its_own_box(name):
+    case = CASES[name]
+    found = front_by_signs(new_search(case.instance), just_around(case.front))
+    assert found == pytest.approx(case.front, rel=1e-9)
+
+
+@pytest.mark.parametrize("name", ["mixed", "duplicates", "every constraint"])
+def test_the_unpruned_tree_gives_the_same_front(name, monkeypatch):
+    case = CASES[name]
+    pruned = front_by_signs(new_search(case.instance, threads=2), staircase.EVERYTHING)
+    monkeypatch.setattr(SignBound, "radius", lambda *_: np.inf)
+    unpruned = front_by_signs(new_search(case.instance), staircase.EVERYTHING)
+    assert pruned == pytest.approx(unpruned, rel=1e-10)
+    assert pruned == pytest.approx(case.front, rel=1e-9)
+
+
+@pytest.mark.parametrize("kind", ILL_KINDS)
+def test_ill_conditioned_subjects(kind):
+    instance = ill_conditioned(kind, 1)
+    front = values(bx.solve(instance, engine="enumerate", threads=1))
+    found = front_by_signs(new_search(instance), just_around(front))
+    assert found == pytest.approx(front, rel=1e-9)
+
+
+def test_the_root_closes_no_box_that_holds_a_design():
+    raised = 0
+    for case in CASES.values():
+        search = new_search(case.instance)
+        floor = search.proof.lower_bound
+        signs.close_by_root(search, 2 * staircase.steps(case.front), search.clock)
+        assert not staircase.inside(case.front * (1 + 1e-10), search.proof.boxes).any()
+        raised += search.proof.lower_bound[0] > 1.001 * floor[0]
+    assert raised > len(CASES) / 4
+
+
+def test_the_root_and_a_small_tree_bound_the_least_I_at_p_20():
+    """The least I known is 6.4% above the floor."""
+    search = new_search(bx.read_instance("table1:n100-p20-h4"))
+    floor = search.proof.lower_bound[0]
+    signs.close_by_root(search, np.array([[1.064 * floor, np.inf]]), search.clock)
+    assert 1.035 < search.proof.lower_bound[0] / floor < 1.04
+    tree = signs.SignSearch(search, np.array([[1.048 * floor, np.inf]]), 0.0)
+    assert tree.advance(np.inf)
+    assert (tree.remaining_seconds, search.proof.lower_bound[0] / floor) == pytest.approx(
+        (0, 1.048)
+    )
+    assert tree.nodes < 2000
+
+
+def test_a_stopped_search_closes_nothing():
+    case = CASES["mixed, n = 18"]
+    search = new_search(case.instance)
+    tree, before = signs.SignSearch(search, staircase.EVERYTHING, 0.0), search.proof.boxes
+    search.tick = search.clock.interrupt
+    assert not tree.advance(np.inf)
+    assert (search.proof.boxes == before).all()
