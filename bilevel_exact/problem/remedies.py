@@ -34,7 +34,7 @@ def read_into(build: Callable[[Subjects], None], data: Any, options: ColumnOptio
         if not further:
             last = [Fault(f"The table can be read with {_flags(options, mended)}")]
             break
-        faults += [fault for fault in mends if fault.exclude or fault.switch]
+        faults += [fault for fault in mends if fault.mendable]
     raise Refusal("\n".join(dict.fromkeys(fault.text for fault in faults + last)))
 
 
@@ -61,13 +61,16 @@ def _mended(options: ColumnOptions, faults: list[Fault]) -> ColumnOptions:
     switches: dict[str, Any] = {
         fault.switch: getattr(options, fault.switch) or True for fault in faults if fault.switch
     }
-    if not names and not switches:
+    if not any(fault.mendable for fault in faults):
         return options
-    return replace(options, exclude=list(dict.fromkeys(options.exclude + names)), **switches)
+    levels = options.categorical + [name for fault in faults for name in fault.categorical]
+    excluded = list(dict.fromkeys(options.exclude + names))
+    return replace(options, exclude=excluded, categorical=levels, **switches)
 
 
 def _flags(given: ColumnOptions, mended: ColumnOptions) -> str:
     flags = [flag("exclude", *mended.exclude)] * (mended.exclude != given.exclude)
+    flags += [flag("categorical", *mended.categorical)] * (mended.categorical != given.categorical)
     flags += ["`--fill-missing`"] * (mended.fill_missing != given.fill_missing)
     flags += ["`--drop-missing`"] * (mended.drop_missing != given.drop_missing)
     return " and ".join(flags)

@@ -8,7 +8,7 @@ import numpy as np
 from bilevel_exact.errors import InputError
 from bilevel_exact.tables import missing
 from bilevel_exact.tables.arms import given_pins, read_arms
-from bilevel_exact.tables.covariates import read_covariate
+from bilevel_exact.tables.covariates import could_be_levels, read_covariate
 from bilevel_exact.tables.faults import Fault, refuse
 from bilevel_exact.tables.frames import as_table, is_frame
 from bilevel_exact.tables.roles import (
@@ -49,9 +49,12 @@ class Reading:
         people = [i for i in range(len(table.rows)) if i not in summaries]
         self.roles = roles = assign_roles(table.keeping(people), options)
         if len(roles.covariates) > MAX_TERMS:
+            complete = [table.names[j] for j in roles.covariates if not table.columns[j].gaps]
             raise InputError(
                 f"there are {len(roles.covariates)} covariates; the limit is {MAX_TERMS - 1}. "
                 "Choose some with --covariates"
+                + f"; those without gaps are {listed(complete, 40)}"
+                * bool(complete)
             )
         self.fillable = [*roles.covariates, *roles.strata]
         arm = roles.arm if options.drop_missing == ARMS_TOO else None
@@ -80,7 +83,9 @@ class Reading:
             try:
                 columns[j] = read_covariate(table, j, j in categorical, ranges.get(j), coded)
             except InputError as error:
-                faults.append(Fault(error.args[0], (table.names[j],)))
+                name, text = (table.names[j],), error.args[0]
+                levels = could_be_levels(table.columns[j]) and j not in categorical | ranges.keys()
+                faults.append(Fault(text, categorical=name) if levels else Fault(text, name))
         gaps = missing.gaps_in(table, self.needed)
         refuse(faults + missing.gap_faults(table, gaps, roles.covariates, self.fillable))
 

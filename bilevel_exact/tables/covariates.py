@@ -8,7 +8,7 @@ from bilevel_exact.errors import InputError
 from bilevel_exact.tables.faults import flag
 from bilevel_exact.tables.labels import too_many_levels, unit_of
 from bilevel_exact.tables.subjects import Covariate, number_text
-from bilevel_exact.tables.table import Table, cells_as_levels, listed, quoted, sorted_levels
+from bilevel_exact.tables.table import Column, Table, cells_as_levels, listed, quoted, sorted_levels
 
 _FEW_LEVELS = 6  # a column with more different numbers than this holds measurements
 
@@ -51,6 +51,12 @@ def read_covariate(
     return Covariate(name, tuple(levels)), values
 
 
+def could_be_levels(column: Column) -> bool:
+    """Whether text is mixed with numbers as in 0, 1, 2+: each value many times."""
+    mixed = 0 < column.number_count < len(column.filled)
+    return mixed and min(column.counts) > 2
+
+
 def _not_numbers(table: Table, j: int) -> str:
     name, column = table.names[j], table.columns[j]
     rows = [i for i in column.rows if np.isnan(column.numbers[i])]
@@ -60,6 +66,7 @@ def _not_numbers(table: Table, j: int) -> str:
     if len(strays) <= 3 and not any("," in cell or "=" in cell for cell in (name, *strays)):
         codes = flag("missing", *(f"{name}={cell}" for cell in strays))
         advice += f", or give {codes} if it means that the value is missing"
-    if len(column.counts) - len(strays) <= _FEW_LEVELS and not too_many_levels(column):
+    few = len(column.counts) - len(strays) <= _FEW_LEVELS and not too_many_levels(column)
+    if few or could_be_levels(column):
         advice += f", or {flag('categorical', name)} if the values are levels"
     return f"{table.where(rows[0], j)}: {quoted(strays[0])} is not a number{others}. {advice}"

@@ -12,6 +12,11 @@ class Fault:
     text: str
     exclude: tuple[str, ...] = ()  # columns without which it is gone
     switch: str | None = None  # or the option, such as fill_missing, with which it is
+    categorical: tuple[str, ...] = ()  # or columns that would do as levels
+
+    @property
+    def mendable(self) -> bool:
+        return bool(self.exclude or self.switch or self.categorical)
 
 
 class Refusal(InputError):

@@ -149,6 +149,7 @@ def assign_roles(table: Table, options: ColumnOptions) -> Roles:
 
     id_like = [j for j in rest if labels.hints_at_an_id(names[j])]
     words = dict.fromkeys([*id_like, *ids], "not used: it looks like an id (see --covariates)")
+    words |= {j: "not used: row names" for j in ids[1:] if labels.holds_row_names(table, j)}
     words |= {j: "not used: the data frame's index" for j in table.index if names[j] != "z1"}
     words = {j: text for j, text in words.items() if j in others}
     words |= {j: _like_an_arm(table, j) for j in arms}

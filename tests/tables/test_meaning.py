@@ -266,3 +266,8 @@ def test_guesses_are_logged_in_python_and_printed_once_by_commands(saved, cli, c
 def test_dates_saved_as_counts_of_days_are_doubted(saved):
     instance = bx.read_instance(saved(BASE | {"seen": 45_350 + np.arange(N) ** 2}))
     assert re.search("spreadsheet's dates.*--exclude seen", notes(instance))
+
+
+def test_levels_with_numbers_among_them_are_kept_by_the_remedy():
+    with pytest.raises(bx.InputError, match=r'can be read with `categorical="births"`$'):
+        bx.Instance(BASE | {"births": np.repeat(["0", "1", "2+"], N // 3)})
