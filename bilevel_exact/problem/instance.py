@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from bilevel_exact import tolerances
-from bilevel_exact.arrays import Exact, Floats, Ints, triangular_factor
+from bilevel_exact.arrays import Exact, Floats, Ints
 from bilevel_exact.errors import InputError, choice
 from bilevel_exact.keywords import Names, public
 from bilevel_exact.problem import fitting
-from bilevel_exact.problem.collinear import check_rank
 from bilevel_exact.problem.constraints import Constraints
 from bilevel_exact.problem.doubts import announce, doubts
 from bilevel_exact.problem.matrix import ModelMatrix
@@ -141,7 +140,6 @@ class Instance:
         self.matrix = ModelMatrix(self.terms, self.subjects.values)
         self.coded: Floats = self.matrix.coded
         self.model_matrix: Floats = self.matrix.floats
-        check_rank(self.terms, triangular_factor(self.model_matrix))
 
     def _population(self, given: Any, table: Subjects, options: ColumnOptions) -> Population | None:
         """A `Population` has a column for each covariate of `table`, and keeps those in use."""

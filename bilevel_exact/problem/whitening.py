@@ -12,8 +12,8 @@ import numpy as np
 from bilevel_exact import tolerances
 from bilevel_exact.arrays import Floats, Ints, triangular_factor
 from bilevel_exact.errors import InputError
+from bilevel_exact.problem.collinear import check_rank, dependent_terms
 from bilevel_exact.problem.matrix import ModelMatrix
-from bilevel_exact.problem.terms import Terms
 
 ARMS = (-1, 1)
 
@@ -92,10 +92,7 @@ def whiten(
     Raises InputError, naming the term, if either matrix is collinear.
     """
     terms, triangle = matrix.terms, triangular_factor(matrix.floats)
-    if fault := _dependent_term(terms, triangle):
-        raise InputError(
-            f"{fault}, so the model cannot be fitted: leave it out with --covariates or --terms"
-        )
+    check_rank(terms, triangle)
     # Any invertible transform leaves the criteria as they are, so only the product with this
     # one, in which nearly equal columns cancel, has to be exact.
     rough = np.asarray(np.linalg.inv(triangle), dtype=float)
@@ -106,7 +103,7 @@ def whiten(
     if people is None or weights is None:
         listed, root = None, np.linalg.cholesky(terms.moments.astype(float)).T @ rough
     else:
-        if fault := _dependent_term(terms, triangular_factor(people.floats)):
+        for fault in dependent_terms(terms, triangular_factor(people.floats)).values():
             raise InputError(
                 f"the population does not span the model: in it, {fault}. "
                 "Add people who differ in that, or leave the term out"
@@ -124,17 +121,3 @@ def whiten(
         factors=(rough, fine),
     )
     return whitening, None if listed is None else unit * listed @ fine
-
-
-def _dependent_term(terms: Terms, triangle: Floats) -> str | None:
-    lengths = np.linalg.norm(triangle, axis=0)
-    for j, name in enumerate(terms.names):
-        if j < len(triangle) and abs(triangle[j, j]) > tolerances.COLLINEAR * lengths[j]:
-            continue
-        weights = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j])) * lengths[:j]
-        others = [terms.names[k] for k in range(1, j) if weights[k] > 1e-3 * lengths[j]]
-        cause = f"is collinear with {', '.join(others)}" if others else "is constant"
-        if np.count_nonzero(terms.factors[j]) > 1:
-            cause += " (does a combination of levels have no subject?)"
-        return f"term {name} {cause}"
-    return None

@@ -81,17 +81,17 @@ def _from_frame(frame: Any) -> Table:
     """An index that says anything comes first. A single one has no name, like R's row names."""
     count = len(frame.columns)
     names = None if list(frame.columns) == list(range(count)) else list(frame.columns)
-    columns, index = [frame.iloc[:, j] for j in range(count)], _index_columns(frame)
+    columns, index = [frame.iloc[:, j] for j in range(count)], _index_columns(frame, bool(names))
     if not index:
         return _from_columns(columns, names)
     table = _from_columns([*index.values(), *columns], [*index, *(names or frame.columns)])
     return replace(table, index=frozenset(range(len(index))))
 
 
-def _index_columns(frame: Any) -> dict[Any, Any]:
+def _index_columns(frame: Any, headed: bool) -> dict[Any, Any]:
     index = frame.index
     if index.nlevels == 1:
-        text = index.name is None and index.inferred_type == "string" and index.is_unique
+        text = headed and index.name is None and index.inferred_type == "string" and index.is_unique
         return {"": index} if text or index.name not in (None, *frame.columns) else {}
     levels = [index.get_level_values(k) for k in range(index.nlevels)]
     columns = {level.name: level for level in levels if level.name not in (None, *frame.columns)}

@@ -81,6 +81,15 @@ def _counted(table: Table, rows: dict[int, list[int]]) -> str:
     return listed([f"{quoted(table.names[j])} ({len(rows[j])} of {n})" for j in rows], 20)
 
 
+def _rows(table: Table, rows: list[int]) -> str:
+    """As in "rows 3, 7, 12 to 40"."""
+    numbers = np.array([table.row_number(i) for i in rows])
+    parts: list[str] = []
+    for run in np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1):
+        parts += [f"{run[0]} to {run[-1]}"] if len(run) > 3 else map(str, run)
+    return f"row{'s' * (len(rows) > 1)} {', '.join(parts[:30])}{', ...' * (len(parts) > 30)}"
+
+
 def gaps_in(table: Table, columns: list[int]) -> dict[int, list[int]]:
     return {j: table.columns[j].gaps for j in sorted(set(columns)) if table.columns[j].gaps}
 
@@ -119,10 +128,11 @@ def gap_faults(
 def dropping(table: Table, gaps: dict[int, list[int]], covariates: list[int]) -> Fault:
     """What --drop-missing costs, for a note or to come before a refusal."""
     rows = sorted({i for rows in gaps.values() for i in rows})
-    numbers = listed([str(table.row_number(i)) for i in rows], 30)
+    advice = "; --fill-missing or --exclude would keep those with gaps in covariates"
+    advice *= bool(gaps.keys() & covariates)
     return Fault(
-        f"dropped for missing values: rows {numbers}. That is {len(rows)} of {len(table.rows)}, "
-        f"for gaps in {_counted(table, gaps)}; --fill-missing or --exclude would keep them",
+        f"dropped for missing values: {_rows(table, rows)}. That is {len(rows)} of "
+        f"{len(table.rows)}, for gaps in {_counted(table, gaps)}{advice}",
         _sparse(table, gaps, covariates),
     )
 
@@ -139,10 +149,9 @@ def filling(table: Table, j: int, levels: bool, values: list[Any]) -> tuple[str 
         value, what = float(middle / 2), "median"
     else:
         value, what = max(sorted_levels(values), key=counts.__getitem__), "commonest level"
-    rows = listed([str(table.row_number(i)) for i in column.gaps], 30)
     return value, (
         f"filled {quoted(table.names[j])} with its {what}, {label_text(value)}, "
-        f"in row{'s' * (len(column.gaps) > 1)} {rows}"
+        f"in {_rows(table, column.gaps)}"
     )
 
 

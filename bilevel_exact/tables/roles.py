@@ -10,8 +10,6 @@ import numpy as np
 from bilevel_exact.errors import InputError, nearest
 from bilevel_exact.tables import labels
 from bilevel_exact.tables.faults import flag
-from bilevel_exact.tables.labels import counts_rows as counts_rows
-from bilevel_exact.tables.labels import names_an_id as names_an_id
 from bilevel_exact.tables.table import Table, key, listed, quoted
 
 ARMS_TOO = "arms too"  # as `drop_missing`: a row without an arm is incomplete as well
@@ -102,7 +100,7 @@ def holds_labels(table: Table, j: int, options: ColumnOptions) -> bool:
     return (
         (names_an_arm(name) and len(column.counts) <= 2)
         or key(name) == key(str(options.id))
-        or names_an_id(name)
+        or labels.names_an_id(name)
         or labels.hints_at_an_id(name)
         or labels.holds_row_names(table, j)
         or labels.holds_tags(table, j)
@@ -196,7 +194,7 @@ def _ids(
 ) -> tuple[list[int], dict[int, str]]:
     """The columns of ids, the likeliest first, and a note on each that only its values decide."""
     names, n = table.names, len(table.rows)
-    ids = [j for j in columns if names_an_id(names[j])]
+    ids = [j for j in columns if labels.names_an_id(names[j])]
     ids = [j for j in ids if j not in table.index or table.columns[j].unique]
     ids += [j for j in columns if labels.holds_row_names(table, j)]
     ids += [

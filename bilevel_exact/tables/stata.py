@@ -43,10 +43,17 @@ def _load(data: bytes) -> tuple[Any, list[dict[Any, str]]]:
             warnings.simplefilter("ignore")
             with pd.read_stata(io.BytesIO(data), iterator=True) as reader:
                 most = min(MAX_SUBJECTS, MAX_CELLS // len(reader.variable_labels()))
-                frame = reader.read(most + 1, convert_categoricals=False, convert_missing=True)
+                frame = reader.read(
+                    most + 1, convert_dates=False, convert_categoricals=False, convert_missing=True
+                )
                 # Which set of labels is whose has no public name in pandas, and its own
                 # conversion refuses labels that repeat.
                 labels = [reader.value_labels().get(name, {}) for name in reader._lbllist]
+            # pandas cannot convert dates while it keeps the missing codes.
+            with pd.read_stata(io.BytesIO(data), iterator=True) as reader:
+                dates = reader.read(most + 1, convert_categoricals=False).select_dtypes("datetime")
+            for name in dates:
+                frame[name] = dates[name].astype(str).where(dates[name].notna(), ".")
     except StopIteration:
         raise InputError("it has a header but no rows") from None
     except Exception as error:  # pandas has many kinds

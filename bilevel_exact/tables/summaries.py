@@ -38,6 +38,7 @@ _AT_THE_FOOT, _ELSEWHERE, _BY_NUMBERS_ALONE = 0.2, 1e-3, 1e-4
 _ROUGHLY = 0.4  # of the standard deviation for a mean; for the others, of their own size
 
 
+@np.errstate(all="ignore")  # huge numbers overflow, and then match nothing
 def summary_rows(table: Table, id_name: str | None) -> dict[int, str]:
     """Each such row, with a sentence on why it is one."""
     n, names = len(table.rows), table.names
@@ -143,12 +144,11 @@ def _statistic(
             values = values[np.isfinite(values)]
             decimals = re.search(r"[.,](\d+)", column.cells[i])
             unit = max(10.0 ** -len(decimals[1]) if decimals else 1.0, 1e-9 * abs(value))
-            with np.errstate(all="ignore"):
-                if len(values) < 3 or not abs(_STATISTICS[name](values) - value) <= 0.51 * unit:
-                    break
-                # The centre point of a designed experiment is its mean, and no summary.
-                if abs(values.min() + values.max() - 2 * value) > unit * 1e-3 and values.std() > 0:
-                    chance *= min(1.0, unit / (2 * values.std()))
+            if len(values) < 3 or not abs(_STATISTICS[name](values) - value) <= 0.51 * unit:
+                break
+            # The centre point of a designed experiment is its mean, and no summary.
+            if abs(values.min() + values.max() - 2 * value) > unit * 1e-3 and values.std() > 0:
+                chance *= min(1.0, unit / (2 * values.std()))
         else:
             if chance < most:
                 return name.strip()

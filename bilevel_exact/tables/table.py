@@ -311,9 +311,3 @@ def cell_text(value: Any) -> str:
     if isinstance(value, Real):
         return cell_text(float(value))
     return "" if value is None or value is np.ma.masked else tidy(str(value))
-
-
-def as_table(data: Any) -> Table:
-    from bilevel_exact.tables import frames
-
-    return frames.as_table(data)

@@ -129,6 +129,7 @@ def test_an_ods_of_endless_rows_is_not_loaded(saved):
 def test_stata(version, saved):
     buffer, bmi = io.BytesIO(), np.float32(np.array(AGES) / 10 + 20.01)
     columns = {"id": IDS, "bmi": bmi, "parity": np.int8([0, 1, 2] * 3 + [0, 0, 77])}
+    columns["seen"] = pd.to_datetime([None, *(f"2024-03-{day}" for day in range(11, 22))])
     labels = {"parity": {0: "0", 1: "1", 2: "2+"}}
     pd.DataFrame(columns).to_stata(buffer, write_index=False, value_labels=labels, version=version)
     last = bmi[-1].tobytes()
@@ -136,7 +137,8 @@ def test_stata(version, saved):
     path = saved(buffer.getvalue().replace(last + b"\x4d", last + b"\x66"))  # the code .a
     subjects = bx.read_instance(path, fill_missing=True).subjects
     assert subjects.covariates[1].levels == ("0", "1", "2+")
-    assert (subjects.rows[0], subjects.rows[-1]) == (("P0", "22.81", "0"), ("P11", "23.31", ".a"))
+    assert subjects.rows[0] == ("P0", "22.81", "0", ".")
+    assert subjects.rows[-1] == ("P11", "23.31", ".a", "2024-03-21")
     assert subjects.filled == ((11, 2, "0"),)
     partly = bx.read_instance(saved(buffer.getvalue())).subjects
     assert "only some have labels" in partly.notes[0]
