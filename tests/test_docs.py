@@ -12,7 +12,7 @@ import typer
 from cases import ROOT
 
 import bilevel_exact as bx
-from bilevel_exact import api, tolerances
+from bilevel_exact import api, errors, tolerances
 from bilevel_exact.cli import app
 from bilevel_exact.problem import instance
 from bilevel_exact.runs import instances
@@ -21,7 +21,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("[dimr]*/*.md"))]
 
 
 def blocks(page):
-    return re.findall(r"(?s)```(python|sh|toml)\n(.*?)```", page.read_text())
+    return re.findall(r"(?s)```(python|sh|toml|text)\n(.*?)```", page.read_text())
 
 
 @pytest.mark.parametrize(
@@ -30,17 +30,21 @@ def blocks(page):
 )
 def test_examples(name, cli):
     shutil.copytree(ROOT / "instances", "instances")
+    printed = ""
     for language, code in blocks(ROOT / name):
         if language == "python":
             exec(code, {})
         elif language == "toml":
             Path("suite.toml").write_text(code)
+        elif language == "text" and printed:  # an extract of what the last command printed
+            assert [line for line in code.splitlines() if line not in printed] == []
         for line in re.findall(r"(?m)^bilevel-exact (.*)", code):
             ended = cli(*shlex.split(line, comments=True))
             assert ended.status == 0, ended.err
+            printed = ended.out
 
 
-@pytest.mark.parametrize("module", [api, instances, instance])
+@pytest.mark.parametrize("module", [api, errors, instances, instance])
 def test_docstrings(module):
     failed, tried = doctest.testmod(module)
     assert tried > failed == 0

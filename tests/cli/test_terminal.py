@@ -73,7 +73,7 @@ def test_a_wide_table_fits_80_columns(cli, monkeypatch):
     table = pd.read_csv(OVARIAN)
     long = {name: f"{name} at the first visit (as recorded)" for name in table.columns[1:4]}
     table.rename(columns=long).to_csv("t.csv", index=False)
-    for arguments in (("solve", "t.csv", "--out", "run", "--threads", 1),):
+    for arguments in (("solve", "t.csv", "--out", "run", "--threads", 1), ("evaluate", "t.csv")):
         ended = cli(*arguments)
         assert max(map(len, (ended.out + ended.err).splitlines())) <= 80
         assert f"{long['ecog.ps']} = " in ended.out
