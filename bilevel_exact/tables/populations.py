@@ -35,12 +35,19 @@ def read_population(
             f"--population takes region, sample or a table, and there is no file {source}."
             + nearest(str(source), ("region", "sample"))
         )
-    table = read_table(Path(source)) if is_file else source
+
+    def told(text: str) -> str:
+        """--sheet and --encoding are for the subjects' file, so they are no remedy here."""
+        text = text.removeprefix(f"{Path(source)}: " if is_file else "")
+        text = text.replace("give --sheet, one of", "save it with only one of")
+        return f"{NOTE}{name}: {text.replace('give --encoding', 'save it as UTF-8')}"
+
     try:
-        values, weights, notes = _people(bounded_table(table), subjects, options)
+        table = bounded_table(read_table(Path(source)) if is_file else source)
+        values, weights, notes = _people(table, subjects, options)
     except InputError as error:
-        raise InputError(f"{NOTE}{name}: {error.args[0]}") from None
-    return Population(name, values, weights), [f"{NOTE}{name}: {note}" for note in notes]
+        raise InputError(told(error.args[0])) from None
+    return Population(name, values, weights), list(map(told, notes))
 
 
 def _people(
