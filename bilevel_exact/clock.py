@@ -4,15 +4,15 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from numbers import Real
 
 from bilevel_exact.errors import InputError
 
 # How long evaluations may go on once a clock has stopped, so that the last designs found get
-# their true values. It is half of the two seconds within which a limit or a signal must act.
-GRACE_SECONDS = 1.0
+# their true values. Writing the files takes the rest of the two seconds that a limit allows.
+GRACE_SECONDS = 0.5
 
 
 class Clock:
@@ -59,6 +59,11 @@ class Clock:
         if self._grace_from is None:
             self._grace_from = self._now()
         return self._now() - self._grace_from >= GRACE_SECONDS
+
+    def patience(self, share: float) -> Callable[[], bool]:
+        """Says when an evaluation has to end: at this `share` of the time left, or when overdue."""
+        end = self.elapsed + max(share * self.remaining, GRACE_SECONDS)
+        return lambda: self.overdue if self.stopped else self.elapsed > end
 
     def interrupt(self) -> None:
         self._signalled = True

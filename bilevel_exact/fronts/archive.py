@@ -1,5 +1,6 @@
 """The non-dominated designs met so far, and the worst-case subjects that they revealed."""
 
+import math
 from bisect import bisect_right
 from contextlib import AbstractContextManager, nullcontext
 
@@ -37,12 +38,15 @@ class Archive:
         return before > 0 and worst >= self.points[before - 1].G
 
     def offer(self, x: Ints) -> Point | None:
-        """Evaluate a design and keep it unless it is matched. None if infeasible or singular."""
+        """Evaluate a design and keep it unless it is matched. None if infeasible or singular.
+
+        The G of a design that is matched may be only a bracket.
+        """
         if self.instance.constraints.violation(x):
             return None
         if self._mirror:
             x = x * x[0]
-        measured = measure(self.instance, x, self.clock)
+        measured = measure(self.instance, x, self.clock, self._least_upper)
         if measured is None:
             return None
         point, z = measured
@@ -51,13 +55,17 @@ class Archive:
         return point
 
     def add(self, point: Point) -> None:
-        before = bisect_right(self._ranked, point.I, key=lambda member: member.I)
-        if before == 0 or point.G_upper < self._ranked[before - 1].G_upper:
+        if point.G_upper < self._least_upper(point.I):
             self._ranked = ranked([*self._ranked, point])
         if not self.matches(point.I, point.G):
             kept = [old for old in self.points if old.I < point.I or old.G < point.G]
             self.points = sorted([*kept, point], key=lambda member: member.I)
             self.values = values_of(self.points)
+
+    def _least_upper(self, average: float) -> float:
+        """The least G that is proven of a design with at most this I."""
+        before = bisect_right(self._ranked, average, key=lambda point: point.I)
+        return self._ranked[before - 1].G_upper if before else math.inf
 
     @property
     def members(self) -> list[Point]:

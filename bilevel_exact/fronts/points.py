@@ -1,6 +1,7 @@
 """The true criteria of an allocation. Every value that is reported comes from here."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from bilevel_exact.problem.instance import Instance
 # A worst case is saved in the user's units, and rounding it moves its variance. This allows for a
 # range that lies 1e9 times its width from zero. No proof rests on it.
 _SAVED_SUBJECT = 1e-6
+_TIME_SHARE = 0.25  # of the time left, for one evaluation, so that a hard one leaves some to search
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,17 +55,19 @@ def ranked(points: Iterable[Point]) -> list[Point]:
     return front
 
 
-def measure(instance: Instance, x: Ints, clock: Clock) -> tuple[Point, Floats] | None:
+def measure(
+    instance: Instance, x: Ints, clock: Clock, enough: Callable[[float], float] = lambda _: math.inf
+) -> tuple[Point, Floats] | None:
     """The point of an allocation and its coded worst case, or None if it is singular.
 
-    G is left as a bracket if the clock becomes overdue first.
+    G may be left as a bracket if time runs out, or once it is known to reach `enough` of I.
     """
     whitened = instance.whitening.covariance(x)
     if whitened is None:
         return None
     covariance = instance.whitening.in_terms(whitened)
-    worst = instance.region.worst_case(covariance, lambda: clock.overdue)
     average = float(whitened.diagonal() @ instance.whitening.moments)
+    worst = instance.region.worst_case(covariance, clock.patience(_TIME_SHARE), enough(average))
     return Point(average, worst.value, x.copy(), instance.decode(worst.z), worst.upper), worst.z
 
 

@@ -64,7 +64,11 @@ def _ends(squared: list[int]) -> tuple[slice, ...]:
 
 
 def maximise(
-    boxes: Iterable[Box], squared: list[int], width: Any, stopped: Callable[[], bool]
+    boxes: Iterable[Box],
+    squared: list[int],
+    width: Any,
+    stopped: Callable[[], bool],
+    enough: float = np.inf,
 ) -> tuple[NDArray, Any, Any]:
     """The best point, its value, and an upper bound within a relative `width` unless cut short."""
     heap: list[tuple[Any, int, Box]] = []
@@ -86,6 +90,7 @@ def maximise(
         bound, _, box = heapq.heappop(heap)
         if (
             -bound <= best * (1 + width)
+            or best > enough
             or work > _MAX_COEFFICIENTS
             or branches > _MAX_BRANCHES
             or stopped()

@@ -1,5 +1,6 @@
 """The inner problem for a finite population: the listed person whose variance is largest."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -33,7 +34,10 @@ class ListedRegion(Region):
         return found[:1].astype(float) if len(found) else None
 
     def worst_case(
-        self, covariance: Floats, stopped: Callable[[], bool] = lambda: False
+        self,
+        covariance: Floats,
+        stopped: Callable[[], bool] = lambda: False,
+        enough: float = math.inf,
     ) -> WorstCase:
         (z,), (value,) = self.largest(covariance, 1)
         return WorstCase(z, float(value), float(value))

@@ -88,28 +88,33 @@ class Region:
         return values
 
     def worst_case(
-        self, covariance: Floats, stopped: Callable[[], bool] = lambda: False
+        self,
+        covariance: Floats,
+        stopped: Callable[[], bool] = lambda: False,
+        enough: float = math.inf,
     ) -> WorstCase:
-        """The maximum, or a bracket on it if the search is `stopped` or runs out of work."""
+        """The maximum; a bracket if the search is `stopped`, runs out of work or finds `enough`."""
         if self.terms.squared:
             boxes = bernstein.initial_boxes(self.terms, covariance, *self._corners)
             z, value, upper = bernstein.maximise(
-                boxes, self.terms.squared, tolerances.BRACKET, stopped
+                boxes, self.terms.squared, tolerances.BRACKET, stopped, enough
             )
             return WorstCase(z, float(value), float(upper))
-        z, values, upper = self._highest(covariance, 1, _MAX_WORK, stopped)
+        z, values, upper = self._highest(
+            covariance, 1, lambda work, value: work > _MAX_WORK or value > enough or stopped()
+        )
         return WorstCase(z[0], float(values[0]), float(max(upper, values[0])))
 
     def reached(self, covariance: Floats) -> float:
         """A variance that some point has: the maximum, unless that takes a long search."""
         if self.searched:
-            return float(self._highest(covariance, 1, _FLOOR_WORK, lambda: False)[1][0])
+            return float(self._highest(covariance, 1, lambda work, _: work > _FLOOR_WORK)[1][0])
         return self.worst_case(covariance).value
 
     def largest(self, covariance: Floats, count: int) -> tuple[Floats, Floats]:
         """Up to `count` points of high variance, by falling variance, and those variances."""
-        work = _MAX_WORK if self.enumerable else _GLANCE_WORK * (1 + count / 30)
-        return self._highest(covariance, count, work, lambda: False)[:2]
+        most = _MAX_WORK if self.enumerable else _GLANCE_WORK * (1 + count / 30)
+        return self._highest(covariance, count, lambda work, _: work > most)[:2]
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         """Points drawn from the uniform measure."""
@@ -121,11 +126,11 @@ class Region:
         ).astype(float)
 
     def _highest(
-        self, covariance: Floats, count: int, work: float, stopped: Callable[[], bool]
+        self, covariance: Floats, count: int, ends: Callable[[float, float], bool]
     ) -> tuple[Floats, Floats, float]:
         if not self.searched:
             return *self._grid.highest(covariance, count), 0.0
-        z, upper = self._vertices.highest(covariance, count, work, stopped)
+        z, upper = self._vertices.highest(covariance, count, ends)
         values = self.variances(covariance, z)
         order = np.argsort(-values, kind="stable")
         return z[order], values[order], upper

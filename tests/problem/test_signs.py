@@ -107,10 +107,10 @@ def test_the_highest_vertices_whichever_covariates_are_signs(levels):
         sigma = np.linalg.inv(root @ root.T)
         true = np.sort(((h @ sigma) * h).sum(axis=1))[::-1]
         for count in (1, 20):
-            z, upper = vertices.highest(sigma, count, np.inf, lambda: False)
+            z, upper = vertices.highest(sigma, count, lambda *_: False)
             found = region.Region(terms).variances(sigma, z)
             assert (found, upper) == (pytest.approx(true[:count], rel=1e-11), 0)
-        z, upper = vertices.highest(sigma, 1, np.inf, lambda: True)
+        z, upper = vertices.highest(sigma, 1, lambda *_: True)
         assert max(upper, region.Region(terms).variances(sigma, z)[0]) >= true[0] * (1 - 1e-11)
         assert upper < 2 * true[0]
 
@@ -120,7 +120,7 @@ def test_vertices_that_all_tie_are_not_listed(levels):
     """With Σ the inverse of the moments, every vertex has the variance p."""
     terms = linear_terms(levels)
     sigma = np.linalg.inv(terms.moments.astype(float))
-    z, upper = Vertices(terms).highest(sigma, 1, 1e8, lambda: False)
+    z, upper = Vertices(terms).highest(sigma, 1, lambda work, _: work > 1e8)
     assert (region.Region(terms).variances(sigma, z)[0], upper) == (pytest.approx(len(terms)), 0)
 
 

@@ -58,17 +58,18 @@ class Vertices:
         self.fixed = len(many) if by_signs else len(ends)
 
     def highest(
-        self, covariance: Floats, count: int, work: float, stopped: Callable[[], bool]
+        self, covariance: Floats, count: int, ends: Callable[[float, float], bool]
     ) -> tuple[Floats, float]:
         """Up to `count` coded vertices, and a bound on the variance of the rest.
 
-        The bound is 0 if the search ended within `work`: then no other vertex beats the last of
-        them by over VERTEX_TIE. There is always one vertex.
+        Once there is a vertex, `ends` is asked now and then, with the work and the best variance
+        so far. If it never cuts the search short, the bound is 0, and no other vertex beats the
+        last of them by over VERTEX_TIE.
         """
         search = _Search(self, covariance, count)
         upper = 0.0
         for _ in search.steps():
-            if len(search.values) and (search.work > work or stopped()):
+            if len(search.values) and ends(search.work, search.values[0]):
                 upper = search.upper()
                 break
         z = np.empty(search.choices.shape)
