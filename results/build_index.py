@@ -1,5 +1,6 @@
-"""Write the library's index page and its figure from library/summary.csv."""
+"""Write the library's index page and its figure from the summaries and certified.csv."""
 
+import hashlib
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ from bilevel_exact.scoring import plots
 from bilevel_exact.tables.writing import as_markdown
 
 HERE = Path(__file__).parent
+CERTIFIED = HERE / "certified.csv"
 PAGE = """\
 # Reference results
 
@@ -17,6 +19,10 @@ PAGE = """\
 | `library/` | The fronts below, with their allocations; [summary.csv](library/summary.csv) has \
 a row for each front and each baseline's run | `make library` |
 | `table1/` | [Table 1, rebuilt](table1/table.md), with our best designs | `make table1` |
+
+`make certify` gives every front to the [checker](../docs/exactness.md), and writes a row for each
+in `certified.csv`. It skips those that it has done, unless their file has changed.
+Certificates are not kept here: `verify --out` makes one afresh.
 
 Add `ONLY=n100-p6`, say, to rebuild a part. Every job has one core. Each front is a
 [result.json](../docs/formats.md) that stands alone, so it can be checked, or used as a yardstick:
@@ -32,8 +38,12 @@ bilevel-exact compare results/library/table1-n100-p6-h1/solve my-designs.csv
 1 to 5. `table1:nN-pP-hH` are the instances of Vazquez and Camacho-Vallejo (2021). The folder
 `solve` holds the front for balanced arms, and `solve-free` that for arms of any size. The time
 limit is {solve_limit} seconds; a front that is not proven is the best known, with its proven gap.
+A front is certified if the checker proved all that it claims, that gap included. The last column
+gives the gaps that the checker reached for the fronts that are not both proven and certified.
 
 {fronts}
+Of the {table1_count} results in `table1/`, {table1_certified} are certified.
+
 ## Baselines
 
 Each [baseline](../docs/baselines.md) ran once on each balanced instance, with seed 1 and
@@ -50,7 +60,8 @@ def span(values: Any, form: str) -> str:
 
 
 def front_table(fronts: pd.DataFrame) -> str:
-    rows: list[list[Any]] = [["instances", "arms", "proven", "points", "proven gap of the others"]]
+    titles = ["instances", "arms", "proven", "points", "proven gap of the others"]
+    rows: list[list[Any]] = [[*titles, "certified", "certified gap"]]
     family = fronts["instance"].str.replace(r"(-b\d)?-[sh]\d$", "", regex=True) + "-…"
     for (name, arms), group in fronts.groupby(
         [family, fronts["label"].fillna("balanced")], sort=False
@@ -58,7 +69,11 @@ def front_table(fronts: pd.DataFrame) -> str:
         others = group["gap"][group["status"] != "optimal"]
         proven = f"{len(group) - len(others)} of {len(group)}"
         gaps = span(others, ".1e") if len(others) else None
-        rows.append([name, arms, proven, span(group["points"], "d"), gaps])
+        whole = group["certified"] & (group["status"] == "optimal")
+        reached = group["certified_gap"][~whole].dropna()
+        certified = [f"{group['certified'].sum()} of {len(group)}"]
+        certified.append(span(reached, ".1e") if len(reached) else "-")
+        rows.append([name, arms, proven, span(group["points"], "d"), gaps, *certified])
     return as_markdown(rows)
 
 
@@ -91,13 +106,37 @@ def picture(runs: pd.DataFrame) -> bytes:
         return plots.as_png(figure)
 
 
+def digest(folder: str) -> str:
+    """Ties a row of certified.csv to the file that was checked."""
+    return hashlib.sha256((HERE / folder / "result.json").read_bytes()).hexdigest()[:16]
+
+
+def with_certificates(suite: str) -> pd.DataFrame:
+    """A suite's summary, with the checker's findings on those files that have not changed since."""
+    summary = pd.read_csv(HERE / suite / "summary.csv")
+    rows = (
+        pd.read_csv(CERTIFIED, dtype={"sha256": str}).to_dict("records")
+        if CERTIFIED.exists()
+        else []
+    )
+    found = {row["folder"]: row for row in rows}
+    own = [found.get(f"{suite}/{folder}", {}) for folder in summary["folder"]]
+    own = [row if row and row["sha256"] == digest(row["folder"]) else {} for row in own]
+    return summary.assign(
+        certified=[row.get("certified") == "yes" for row in own],
+        certified_gap=[row.get("certified_gap", float("nan")) for row in own],
+    )
+
+
 def main() -> None:
-    summary = pd.read_csv(HERE / "library" / "summary.csv")
+    summary, table1 = map(with_certificates, ("library", "table1"))
     fronts, runs = (summary[(summary["method"] == "solve") == keep] for keep in (True, False))
     sizes = fronts[fronts["label"].isna()].set_index("instance")["points"]
     runs = runs.assign(reference=runs["instance"].map(sizes))
     page = PAGE.format(
         fronts=front_table(fronts),
+        table1_count=(table1["method"] == "solve").sum(),
+        table1_certified=table1["certified"].sum(),
         baselines=baseline_table(runs),
         solve_limit=span(fronts["time_limit"], "g"),
         baseline_limit=span(runs["time_limit"], "g"),

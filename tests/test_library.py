@@ -79,10 +79,9 @@ def test_all_small_fronts_are_proven():
         "table1-n150-p6-h4/solve-free",
     ],
 )
-def test_a_sample_is_proven_again(folder):
+def test_a_sample_is_certified_and_found_again(folder):
     stored = bx.read_result(RESULTS / "library" / folder)
-    engine = "enumerate" if stored.instance.n == 20 else "lattice"
-    assert bx.verify(stored, engine=engine).verdict == "verified"
+    assert bx.verify(RESULTS / "library" / folder, strict=True, time_limit=None).certified
     assert values(bx.solve(stored.instance, seed=5)) == pytest.approx(values(stored), rel=1e-10)
 
 

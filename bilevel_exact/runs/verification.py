@@ -1,33 +1,41 @@
 """Checking a saved result without trusting any figure in it."""
 
+import json
 import os
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from fractions import Fraction
-from typing import NamedTuple
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-from bilevel_exact import tolerances
-from bilevel_exact.geometry.patterns import patterns_of
-from bilevel_exact.runs import rational
-from bilevel_exact.arrays import Exact, Floats
+from bilevel_exact.arrays import Floats
+from bilevel_exact.checker import claims
+from bilevel_exact.checker.arithmetic import Refuted, Undecided
+from bilevel_exact.checker.boxes import Found
+from bilevel_exact.checker.problem import Problem
+from bilevel_exact.checker.worst import Worst
 from bilevel_exact.clock import Clock
-from bilevel_exact.errors import SolverError
-from bilevel_exact.exact.run import start_engine
-from bilevel_exact.exact.search import Failure, Search
+from bilevel_exact.compiled import announcing_compilation
 from bilevel_exact.exact.settings import Settings
-from bilevel_exact.runs.results import as_result
 from bilevel_exact.fronts import staircase
-from bilevel_exact.fronts.archive import Archive
-from bilevel_exact.fronts.points import Point, upper_values, values_of
-from bilevel_exact.fronts.proof import Proof
-from bilevel_exact.fronts.result import Result, claimed_empty
-from bilevel_exact.problem.instance import Instance
+from bilevel_exact.fronts.points import ranked, upper_values, values_of
+from bilevel_exact.fronts.result import Result
+from bilevel_exact.fronts.wording import counted
+from bilevel_exact.keywords import public
+from bilevel_exact.runs import consistency
+from bilevel_exact.runs.certification import Certification
+from bilevel_exact.runs.hints import Hints
+from bilevel_exact.runs.reproof import prove_again
+from bilevel_exact.runs.results import FILE_NAME, as_result, result_record
+from bilevel_exact.tables.writing import refuse_existing, write_file
 
 DEFAULT_SECONDS = 60.0
 _ENUMERATION_WORK = 2**31  # allocations times p²: a few seconds
-_MIP_PATTERNS = 40
+_ADVISORY = ("certificate", "second proof")  # leaving these undone does not make it incomplete
 
 
 class Check(NamedTuple):
@@ -36,19 +44,31 @@ class Check(NamedTuple):
     detail: str
 
 
+_COVERED = Check("proof", "passed", "the certificate covers the gap and the bounds")
+
+
 @dataclass(frozen=True)
 class Verification:
-    """`verdict` is `verified`, `incomplete` if a check was left undone, or `false`."""
+    """`verdict` is `verified`, `incomplete` if a check was left undone, or `false`.
+
+    It is `certified` if the checker alone proved every claim. `certified_gap` is the gap that the
+    checker proved, or None.
+    """
 
     verdict: str
     checks: list[Check]
+    certified: bool = False
+    certified_gap: float | None = None
+    strict: bool = False
+    saved: Path | None = None  # the certificate's file
 
     @property
     def ok(self) -> bool:
-        """Whether no claim was found false."""
-        return self.verdict != "false"
+        """Whether no claim was found false; with `strict`, whether all were certified."""
+        return self.certified if self.strict else self.verdict != "false"
 
 
+@public
 def verify(
     result: Result | str | os.PathLike[str],
     *,
@@ -56,204 +76,246 @@ def verify(
     solver: str = "highs",
     time_limit: float | None = DEFAULT_SECONDS,
     threads: int | None = None,
+    strict: bool = False,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
 ) -> Verification:
-    """Recompute each point exactly, and prove the claimed gap and bounds again."""
-    clock, result = Clock(time_limit), as_result(result)
+    """Have the checker, which shares no code with the solver, decide what a result claims.
+
+    result: a result, its folder or its result.json.
+    engine: one that is to prove the claims again too. With "auto", an engine gets only those
+        that the checker cannot reach.
+    solver: that of the mip engine.
+    time_limit: seconds, or None for no limit.
+    threads: how many to use; all cores by default.
+    strict: give all the time to the checker, and be `ok` only if it certifies everything.
+    out: a file for the certificate.
+    overwrite: replace that file if it exists.
+    """
+    clock, loaded = Clock(time_limit), as_result(result)
     asked = Settings.checked(engine=engine, solver=solver, threads=threads)
-    checks = [_points(result, clock)]
-    if checks[0].outcome != "failed":
-        checks += [_dominance(result), _bookkeeping(result)]
-    if any(check.outcome == "failed" for check in checks):
-        checks.append(Check("proof", "unchecked", "not tried, as a claim is already false"))
-    elif result.settings.get("user_constraint"):
-        checks.append(Check("proof", "unchecked", "the run's Pyomo constraint is not in the file"))
-    else:
-        checks += _proofs(result, asked, engine.casefold() == "auto", clock)
+    if out is not None:
+        out = Path(out, "certificate.json") if Path(out).is_dir() else Path(out)
+        refuse_existing([out], overwrite)
+    record = result_record(loaded)
+    if not isinstance(result, Result):  # the checker reads the file itself
+        path = Path(result, FILE_NAME) if Path(result).is_dir() else Path(result)
+        record = json.loads(path.read_bytes()) if path.is_file() else record
+    audit = _Audit(loaded, record, asked, clock)
+    with clock.catching_signals(), announcing_compilation(clock), threadpool_limits(1, "blas"):
+        checks = audit.run(engine.casefold() != "auto", strict)
     if clock.interrupted:
         raise KeyboardInterrupt
-    outcomes = {
-        check.outcome
-        for check in checks
-        if check.name != "second proof" or check.outcome == "failed"
-    }
-    verdict = (
-        "false" if "failed" in outcomes else "incomplete" if "unchecked" in outcomes else "verified"
+    outcomes = {c.outcome for c in checks if c.name not in _ADVISORY or c.outcome == "failed"}
+    if "failed" in outcomes:
+        return Verification("false", checks, strict=strict)
+    saved = None
+    if out is not None and audit.certification:
+        saved = Path(out)
+        write_file(
+            saved, json.dumps(audit.certification.certificate(), separators=(",", ":")) + "\n"
+        )
+    passed = {check.name for check in checks if check.outcome == "passed"}
+    return Verification(
+        "incomplete" if "unchecked" in outcomes else "verified",
+        checks,
+        certified="unchecked" not in outcomes and "certificate" in passed,
+        certified_gap=audit.certified_gap() if "points" in passed else None,
+        strict=strict,
+        saved=saved,
     )
-    return Verification(verdict, checks)
 
 
-def _points(result: Result, clock: Clock) -> Check:
-    instance, total, unbracketed = result.instance, len(result.front), 0
-    for number, point in enumerate(result.front, 1):
-        if number > 1 and clock.stopped:
-            return Check("points", "unchecked", f"no time for points {number} to {total}")
-        fault, bracketed = _fault(instance, point, clock)
-        if fault:
-            return Check("points", "failed", f"point {number}: {fault}")
-        unbracketed += not bracketed
-    if unbracketed:
+class _OutOfTime(Exception):
+    pass
+
+
+class _Audit:
+    """The checks of one result, cheapest first."""
+
+    def __init__(self, result: Result, record: dict[str, Any], asked: Settings, clock: Clock):
+        self.result, self.record, self.asked = result, record, asked
+        self.clock = self._phase = clock
+        self.certification: Certification | None = None
+        self._claims: Floats = np.zeros((0, 2))
+        self._covariances: list[np.ndarray] = []  # of the points whose values are checked
+        self._bracketed = 0  # how many of them have their G_upper checked too
+
+    def run(self, named_engine: bool, strict: bool) -> list[Check]:
+        subjects = self._attempt("subjects", self._subjects)
+        points = Check("points", "unchecked", "not tried, as a claim is already false")
+        if subjects.outcome != "failed":
+            points = self._attempt("points", self._points, share=0.5)
+        checks = [self._attempt("non-dominance", self._dominance)]
+        checks.append(self._attempt("claims", self._bookkeeping))
+        if any(check.outcome == "failed" for check in (subjects, points, *checks)):
+            checks.append(Check("proof", "unchecked", "not tried, as a claim is already false"))
+        elif self.result.settings.get("user_constraint"):
+            checks.append(
+                Check("proof", "unchecked", "the run's Pyomo constraint is not in the file")
+            )
+        else:
+            checks += self._proofs(named_engine, strict)
+            if points.outcome == "unchecked" and not self.clock.stopped:
+                points = self._attempt("points", self._points)
+        return [subjects, points, *checks]
+
+    def _tick(self) -> None:
+        if self._phase.stopped:
+            raise _OutOfTime
+
+    @contextmanager
+    def _within(self, share: float) -> Iterator[None]:
+        self._phase = self.clock.within(share * self.clock.remaining)
+        try:
+            with suppress(_OutOfTime), np.errstate(all="ignore"):
+                yield
+        finally:
+            self._phase = self.clock
+
+    def _attempt(self, name: str, check: Callable[[], str], share: float = 1.0) -> Check:
+        try:
+            with self._within(share):
+                return Check(name, "passed", check())
+        except Refuted as fault:
+            return Check(name, "failed", str(fault))
+        except (Undecided, np.linalg.LinAlgError, OverflowError) as reason:
+            return Check(name, "unchecked", str(reason))
+        done, total = len(self._covariances), len(self.result.front)
+        if name != "points":
+            return Check(name, "unchecked", "no time")
+        if done < total:
+            return Check(name, "unchecked", f"no time for points {done + 1} to {total}")
+        left = counted(total - self._bracketed, "point")
         return Check(
-            "points",
-            "unchecked",
-            f"all is right but unproven: the upper end of G at {unbracketed} points",
+            name, "unchecked", f"all is right, but no time for the upper end of G at {left}"
         )
-    how = ""
-    if instance.terms.squared:
-        how = ", G by a Bernstein bracket"
-    elif instance.region.vertex_count > rational.SHORTLIST:
-        how = f", G at the {rational.SHORTLIST} vertices that are highest in floating point"
-    detail = f"feasibility, I, G and worst case of all {total}, in exact rational arithmetic{how}"
-    return Check("points", "passed", detail)
 
+    @cached_property
+    def _problem(self) -> Problem:
+        try:
+            return Problem(self.record["instance"], self._tick)
+        except (ValueError, TypeError) as error:
+            raise Refuted(f"its instance is impossible: {error}") from None
 
-def _fault(instance: Instance, point: Point, clock: Clock) -> tuple[str | None, bool]:
-    """What is false about a point, and whether its G could be bounded from above."""
-    x, close = point.allocation, 1 + Fraction(tolerances.SAME_VALUE)
-    if x.shape != (instance.n,) or (np.abs(x) != 1).any():
-        return f"its allocation is not {instance.n} values of -1 and 1", True
-    if violation := instance.constraints.violation(x):
-        return f"it is infeasible: {violation}", True
-    if (sigma := rational.covariance(instance, x)) is None:
-        return "it is singular", True
-    average = rational.average(instance, sigma)
-    if not average / close <= point.I <= average * close:
-        return f"I is {float(average):.12g}, not {point.I:.12g}", True
-    low, high = rational.worst(instance, sigma, clock)
-    if low > point.G_upper * close or min(point.G_upper, high or np.inf) * close < point.G:
-        return (
-            f"G is {float(low):.12g}, not {point.G:.12g} (bracketed by {point.G_upper:.12g})",
-            True,
-        )
-    z = _coded(instance, point.worst_case)
-    at_worst = None if z is None else rational.variances(instance, sigma, z[None])[0]
-    if at_worst is None or not at_worst / close <= point.G <= at_worst * close:
-        return f"its worst-case subject does not have the variance G = {point.G:.12g}", True
-    return None, high is not None and high <= point.G_upper * close
+    def _subjects(self) -> str:
+        claims.check_version(self.record)
+        for fault in consistency.subject_faults(self.result, self.record["instance"], self._tick):
+            raise Refuted(fault)
+        return "n, p, the covariates, pins and strata are those of its table"
 
+    def _points(self) -> str:
+        """Goes on from where the time last ran out."""
+        front, problem, done = self.record["front"], self._problem, self._covariances
+        try:
+            while (k := len(done)) < len(front):
+                done.append(claims.check_values(problem, front[k]))
+            worst = Worst(problem)
+            while (k := self._bracketed) < len(front):
+                claims.check_upper_end(worst, done[k], front[k])
+                self._bracketed += 1
+        except Refuted as fault:
+            raise Refuted(f"point {k + 1}: {fault}") from None
+        return f"certified: feasibility, I, G and the worst case of {counted(len(front), 'point')}"
 
-def _coded(instance: Instance, subject: dict) -> Exact | None:
-    """None if the subject is outside the region."""
-    coded = []
-    for covariate in instance.subjects.covariates:
-        value = subject.get(covariate.name)
-        if covariate.levels and value in covariate.levels:
-            value = covariate.levels.index(value)
-        elif covariate.levels or not (
-            isinstance(value, int | float) and covariate.low <= value <= covariate.high
-        ):
+    def _dominance(self) -> str:
+        claims.check_order(self.record["front"])
+        return "I rises and G falls from point to point"
+
+    def _bookkeeping(self) -> str:
+        self._claims = staircase.maximal(claims.claimed_boxes(self.record))
+        inside = staircase.inside(upper_values(self.result.front), self._claims)
+        if inside.any():
+            raise Refuted(f"point {inside.argmax() + 1} is below its bounds, gap or proven steps")
+        for fault in consistency.summary_faults(self.result, self.record):
+            raise Refuted(fault)
+        return "status, gap, bounds, open steps and flags follow from the listed steps"
+
+    def _proofs(self, named_engine: bool, strict: bool) -> list[Check]:
+        """The checker first. An engine gets what is beyond it, and the checker any time left."""
+        fallback = not strict or named_engine
+        certificate = self._certify(0.5 if fallback else 1.0, approach=not fallback)
+        if certificate.outcome == "failed":
+            return [certificate]
+        if certificate.outcome == "passed":
+            second = [self._again("second proof", True)] if named_engine else []
+            return [certificate, _COVERED, *second]
+        if not fallback:
+            return [certificate, Check("proof", "unchecked", "no engine is run with --strict")]
+        proof = self._again("proof", named_engine)
+        if proof.outcome != "failed" and self.clock.remaining < np.inf and not self.clock.stopped:
+            certificate = self._certify(1.0, approach=True)
+        return [certificate, _COVERED if certificate.outcome == "passed" else proof]
+
+    def _certify(self, share: float, approach: bool) -> Check:
+        result, wanted = self.result, self._claims
+        try:
+            with self._within(share):
+                if self.certification is None:
+                    hints = Hints(result, self._problem, self._phase)
+                    self.certification = Certification(hints, self.asked.threads)
+                    for point, values in zip(result.front, values_of(result.front), strict=True):
+                        if staircase.inside(values[None], wanted).any():  # its bracket is open
+                            with suppress(Undecided):
+                                hints.designs.judge(point.allocation, wanted)
+                certification = self.certification
+                certification.hints.clock = self._phase
+                certification.bound(wanted)
+                certification.search(wanted, 0.8)
+                if approach and len(certification.left(wanted)) and result.front:
+                    values = upper_values(ranked(result.front))
+                    own = claims.steps(values[:, 0], values[:, 1], result.settings["criterion"])
+                    certification.approach(wanted, own, self._gap())
+        except Found as found:
+            return Check("certificate", "failed", f"{found}, which is claimed not to exist")
+        except Refuted as fault:
+            return Check("certificate", "failed", str(fault))
+        except (Undecided, np.linalg.LinAlgError, OverflowError) as reason:
+            return Check("certificate", "unchecked", str(reason))
+        total = len(result.proven_steps)
+        if self.certification and not len(self.certification.left(wanted)):
+            return Check("certificate", "passed", f"certified: all {total} proven steps are empty")
+        listed = np.array(result.proven_steps) / (1 + 2 * claims.ROUNDING)
+        left = len(self.certification.left(listed)) if self.certification else total
+        refusals = self.certification.refusals if self.certification else []
+        detail = f"{max(left, 1)} of {total} steps are not certified: "
+        detail += refusals[0] if refusals else "no time for them"
+        if np.isfinite(gap := self._gap()):
+            detail += f"; the rest give a gap of {gap:.2e}"
+        return Check("certificate", "unchecked", detail)
+
+    def _gap(self) -> float:
+        if not (self.certification and self.result.front):
+            return np.inf
+        return claims.proven_gap(self.record, self.certification.empty)
+
+    def certified_gap(self) -> float | None:
+        if not np.isfinite(gap := self._gap()) or self.result.gap is None:
             return None
-        coded += covariate.code(np.array([value], dtype=float))
-    return np.array(coded, dtype=object)
+        whole = self.certification and not len(self.certification.left(self._claims))
+        return self.result.gap if whole else max(gap, self.result.gap)
 
-
-def _dominance(result: Result) -> Check:
-    steps = np.diff(values_of(result.front), axis=0)
-    wrong = np.flatnonzero((steps[:, 0] <= 0) | (steps[:, 1] >= 0))
-    if len(wrong):
-        pair = f"points {wrong[0] + 1} and {wrong[0] + 2}"
-        return Check("non-dominance", "failed", f"{pair} are out of order, or one dominates")
-    return Check("non-dominance", "passed", "I rises and G falls from point to point")
-
-
-def _bookkeeping(result: Result) -> Check:
-    """The file's claims must at least follow from the steps that it lists as proven."""
-    proof, gap = Proof(result.instance), np.inf if result.gap is None else result.gap
-    proof.close(np.array(result.proven_steps).reshape(-1, 2))
-    claims, slack = claimed_empty(result), 1 + tolerances.RESOLUTION
-    fault = None
-    if (
-        proof.infeasible
-        or staircase.inside(
-            upper_values(result.front) * (1 + 2 * tolerances.ROUNDING), claims
-        ).any()
-    ):
-        fault = "one of its own points is below its bounds, gap or proven steps"
-    elif result.status == "optimal" and not gap <= result.settings["gap"]:
-        fault = (
-            f"the status is optimal, but the gap is above the {result.settings['gap']:g} asked for"
+    def _again(self, title: str, named: bool) -> Check:
+        """A named engine gets every claim; the default only those that are not certified."""
+        instance, finder = self.result.instance, self.result.settings.get("engine")
+        free, name = int(np.count_nonzero(instance.constraints.pinned == 0)), self.asked.engine
+        if not named and finder == "lattice" and 2**free * instance.p**2 <= _ENUMERATION_WORK:
+            name = "enumerate"
+        if self.clock.stopped:
+            return Check(title, "unchecked", f"no time to search the steps with {name}")
+        settings = Settings.checked(
+            engine=name, solver=self.asked.solver, threads=self.asked.threads
         )
-    elif 1 + (needed := proof.gap(result.front, result.settings["criterion"])) > (1 + gap) * slack:
-        fault = (
-            f"the gap is {gap:.3g}, but its proven steps give only {needed:.3g}: "
-            "a point is missing or the gap is understated"
+        known = self.certification.empty if self.certification and not named else self._claims[:0]
+        total, left, found = prove_again(
+            self.result, self._claims, known, settings, self.clock.within(self.clock.remaining)
         )
-    elif not staircase.covered(claims / slack, proof.boxes).all():
-        fault = "a lower bound or a point marked proven goes beyond its proven steps"
-    return Check(
-        "claims",
-        "failed" if fault else "passed",
-        fault or "status, gap and bounds follow from the listed steps",
-    )
-
-
-def _proofs(result: Result, asked: Settings, choose: bool, clock: Clock) -> list[Check]:
-    instance, finder = result.instance, result.settings.get("engine")
-    free = int(np.count_nonzero(instance.constraints.pinned == 0))
-    engine = asked.engine
-    if choose and finder == "lattice" and 2**free * instance.p**2 <= _ENUMERATION_WORK:
-        engine = "enumerate"
-    first = _prove(result, asked, engine, "proof", clock)
-    if not (choose and engine == finder and first.outcome == "passed"):
-        return [first]
-    if len(patterns_of(instance)) > _MIP_PATTERNS:
-        return [
-            first,
-            Check("second proof", "unchecked", "too large for another engine; try --engine mip"),
-        ]
-    return [
-        first,
-        _prove(
-            result,
-            asked,
-            "mip",
-            "second proof",
-            clock.within(min(clock.remaining, DEFAULT_SECONDS) / 2),
-        ),
-    ]
-
-
-def _prove(result: Result, asked: Settings, name: str, title: str, clock: Clock) -> Check:
-    """Search every box that the result claims to be empty, from the floor up."""
-    instance = result.instance
-    settings = Settings.checked(engine=name, solver=asked.solver, threads=asked.threads)
-    search = Search(
-        Archive(instance, clock), Proof(instance), np.random.default_rng(1), settings.threads
-    )
-    claims = claimed_empty(result) / (1 + tolerances.ROUNDING)
-    for point in result.front:
-        search.archive.offer(point.allocation)
-
-    def refuting() -> Floats:
-        values = upper_values(search.archive.points)
-        return values[staircase.inside(values * (1 + tolerances.ROUNDING), claims)]
-
-    def tick() -> None:
-        if len(refuting()):
-            search.failure = Failure("refuted", "")
-            clock.limit = 0
-
-    def left() -> Floats:
-        return search.remaining(claims, tolerances.RESOLUTION)
-
-    search.tick, total = tick, len(left())
-    if total == 0:
-        return Check(title, "passed", "the claims follow from the floor, which was recomputed")
-    with ExitStack() as stack:
-        engine = start_engine(search, settings, stack)
-        effort = engine.first_effort
-        while len(left()) and not search.stopped:
-            engine.solve(left(), tolerances.RESOLUTION, effort, hunt=True)
-            effort *= 2
-    if len(found := refuting()):
-        design = "a design with I = {:.12g}, G = {:.12g}".format(*found[0])
-        return Check(title, "failed", f"{name} found {design}, which is claimed not to exist")
-    if search.failure and search.failure.status == "solver_error":
-        raise SolverError(search.failure.message)
-    same = ", the engine that found them" if name == result.settings.get("engine") else ""
-    if len(left()):
-        return Check(
-            title, "unchecked", f"no time for {len(left())} of {total} steps with {name}{same}"
-        )
-    return Check(
-        title, "passed", f"the gap and bounds: all {total} steps proven afresh with {name}{same}"
-    )
+        if len(found):
+            design = "a design with I = {:.12g}, G = {:.12g}".format(*found[0])
+            return Check(title, "failed", f"{name} found {design}, which is claimed not to exist")
+        if left:
+            return Check(title, "unchecked", f"no time for {left} of {total} steps with {name}")
+        if total == 0:
+            return Check(title, "passed", "the claims follow from the floor, computed again")
+        how = "only by running the same engine again," if name == finder else "afresh with"
+        return Check(title, "passed", f"{counted(total, 'step')} proven {how} {name}")

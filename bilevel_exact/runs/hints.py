@@ -1,0 +1,201 @@
+"""Hints for the checker, made afresh from the solver's geometry. None of this is trusted."""
+
+from dataclasses import replace
+from functools import cached_property
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from bilevel_exact.arrays import Floats, Ints
+from bilevel_exact.checker.arithmetic import Undecided
+from bilevel_exact.checker.boxes import Designs, Hint
+from bilevel_exact.checker.problem import Problem
+from bilevel_exact.checker.walk import Lattice, Tree, nodes
+from bilevel_exact.clock import Clock
+from bilevel_exact.fronts.result import Result
+from bilevel_exact.geometry.bounds import cutoffs_of
+from bilevel_exact.geometry.ellipsoid import enclose
+from bilevel_exact.geometry.patterns import Patterns, patterns_of
+from bilevel_exact.geometry.reduction import Basis, kernel_first, reduce
+from bilevel_exact.geometry.relaxation import Relaxation, Relaxed
+from bilevel_exact.geometry.space import Space
+from bilevel_exact.problem.witnesses import Witnesses
+
+# What the checker's work takes on one core. These only choose between plans.
+_NODE_SECONDS, _LEAF_SECONDS = 5e-8, 2.5e-6  # the second times p
+_SAMPLE, _STRIDE = 400, 3  # nodes that are followed to price a tree, and levels between draws
+_WITNESSES, _EXCHANGES, _WITNESS_SECONDS = 256, 4, 30.0
+_ACCURACY = 1e-7  # finer than a run's, so that the run's bounds are covered
+_MARGIN = 5e-11  # of a linear bound, for the checker's bounds on rounding
+
+
+class Plan(NamedTuple):
+    hint: Hint
+    seconds: float  # estimated
+
+
+def _by_floor(w: Floats) -> Witnesses:
+    floors = (w**2).sum(axis=1)
+    order = np.argsort(-floors, kind="stable")
+    return Witnesses(w[order], floors[order])
+
+
+class Hints:
+    """Patterns, groups and witnesses are in the checker's order."""
+
+    def __init__(self, result: Result, problem: Problem, clock: Clock) -> None:
+        self.instance, self.clock = result.instance, clock
+        self._z = self._first_witnesses(result)
+        self.designs = designs = Designs(problem, self.coded_witnesses)
+        pattern = np.full(problem.n, -1)
+        for t, members in enumerate(designs.patterns):
+            pattern[members] = t
+        constraints = self.instance.constraints
+        self._patterns = Patterns(
+            constraints.pinned, pattern, designs.first, designs.counts, constraints
+        )
+        space, middle, half = Space.of(self.instance, self._patterns), designs.middle, designs.half
+        binding = half < problem.group_sizes(problem.pinned == 0)
+        binding[1:] &= constraints.stratified
+        self._groups = groups = np.flatnonzero(binding)
+        self.space = replace(
+            space,
+            sums=((groups[:, None] == 0) | (groups[:, None] == designs.group)).astype(np.int64),
+            low=(middle - half)[groups],
+            high=(middle + half)[groups],
+            total=space.total if half[0] == 0 else None,
+        )
+        self._relaxation = Relaxation(self.space, _ACCURACY)
+        self._w = self.instance.whitened(self._z)
+        self._witnesses = _by_floor(self._w)
+        self._rng = np.random.default_rng(0)
+        # What it costs to make a tree's hint and to check it, before any walk.
+        self.overhead = 0.02 + 2e-7 * len(self.space) ** 3
+
+    def _first_witnesses(self, result: Result) -> Floats:
+        """The highest points of the floor and of the relaxation, and the front's worst cases."""
+        instance, region = self.instance, self.instance.region
+        clock = self.clock.within(min(_WITNESS_SECONDS, self.clock.remaining / 2))
+
+        def highest(whitened: Floats, count: int) -> Floats:
+            covariance = instance.whitening.in_terms(whitened)
+            worst = region.worst_case(covariance, lambda: clock.stopped)
+            return np.vstack([region.largest(covariance, count)[0], worst.z])
+
+        own = (region.locate(point.worst_case) for point in result.front)
+        z = np.vstack([highest(np.eye(instance.p), _WITNESSES), *(z for z in own if z is not None)])
+        if region.vertex_count > _WITNESSES or instance.terms.squared:
+            relaxation = Relaxation(Space.of(instance, patterns_of(instance)))
+            steps = np.array(result.proven_steps[1:])
+            for step in np.repeat(steps[:: -max(1, len(steps) // 3)], _EXCHANGES, axis=0):
+                if clock.stopped or relaxation.least_I(clock).ideal:
+                    break
+                relaxed = relaxation.for_step(step, _by_floor(instance.whitened(z)), clock)
+                z = np.unique(np.vstack([z, highest(relaxed.centre.covariance, 32)]), axis=0)
+        return np.unique(z, axis=0)
+
+    @property
+    def coded_witnesses(self) -> Floats:
+        if (population := self.instance.population) is None:
+            return self._z
+        columns = population.values[self._z[:, 0].astype(int)].T
+        pairs = zip(self.instance.subjects.covariates, columns, strict=True)
+        return np.array([covariate.code(values) for covariate, values in pairs], dtype=float).T
+
+    def floors(self) -> list[Hint]:
+        """The bounds on I and on G that hold even if each arm had its ideal share of everyone."""
+        shares, hints = self.instance.whitening.shares, []
+        average, worst = self.space.moments.sum(), self._witnesses.floors[0]
+        for box, weights in (([average, np.inf], [1.0, 0.0]), ([np.inf, worst], [0.0, 1.0])):
+            boxes = np.array([box]) / (1 + _MARGIN)
+            hint = self._hint(boxes, self._witnesses.w[:1], np.array(weights), None)
+            hints.append(hint._replace(centre=np.full(self.instance.n, shares[1] - shares[0])))
+        cell = np.array([[np.inf, self.designs.cell_floor]])
+        return [*hints, hints[1]._replace(boxes=cell)] if cell[0, 1] > worst else hints
+
+    def linear(self, box: Floats) -> Hint | None:
+        """The relaxation's tangent for as much of `box` as it proves; None if that is the floor."""
+        relaxed = self._relaxed(box[None])
+        if relaxed.ideal:
+            return None
+        factor = np.clip(relaxed.factors(box[None])[0] / (1 + _MARGIN), 1e-9, 1)
+        hint = self._hint(factor * box[None], relaxed.w, relaxed.weights, relaxed.d)
+        hint.pulls[self._groups] = relaxed.prices
+        return self._levelled(hint)
+
+    def plan(self, boxes: Floats, basis: Ints | None = None, effort: float = 0.0) -> Plan:
+        """One tree for all `boxes`. `effort` is the time to spend on reducing `basis` further."""
+        space, relaxed = self.space, self._relaxed(boxes)
+        if np.isinf(boxes[:, 1]).any():
+            relaxed = replace(relaxed, w=relaxed.w[:0], weights=relaxed.weights[:1])
+        start = self._kernel if basis is None else replace(self._kernel, vectors=basis)
+        ellipsoid = enclose(space, relaxed, boxes, start.kernel)
+        reduced = reduce(start, ellipsoid.rows, effort + self.overhead / 8, self.clock)
+        weights, stretch = ellipsoid.weights, 1.0
+        if space.shares[0] == space.shares[1] and (used := weights > 0).any():
+            # Stretched to the boxes' edge, the checker's inequality is Jensen's.
+            cutoffs = cutoffs_of(boxes, len(relaxed.w))[:, used] @ weights[used]
+            stretch = max(1.0, cutoffs.max() / (ellipsoid.values @ weights))
+        hint = self._hint(boxes, relaxed.w, weights / stretch**2, relaxed.d)
+        rows = np.append(np.arange(len(space)), len(space) + self._groups)
+        hint.scales[rows] = np.abs(ellipsoid.rows[: len(rows), :-1]).max(axis=1)
+        hint = self._levelled(
+            hint._replace(stretch=stretch, basis=reduced.vectors, kernel=reduced.kernel_size)
+        )
+        return Plan(hint, self._price(hint))
+
+    @cached_property
+    def _kernel(self) -> Basis:
+        return kernel_first(self.space, self.clock)
+
+    def _relaxed(self, boxes: Floats) -> Relaxed:
+        corner = cutoffs_of(boxes, 1).max(axis=0)
+        return self._relaxation.for_step(corner, self._witnesses, self.clock)
+
+    def _hint(self, boxes: Floats, w: Floats, weights: Floats, d: Floats | None) -> Hint:
+        """`weights` are those of I and of the witnesses `w`."""
+        m, groups, patterns = len(self.space), len(self.designs.half), self._patterns
+        spread = np.append(weights[0], np.zeros(len(self._w)))
+        for row, weight in zip(w, weights[1:], strict=True):
+            spread[1 + np.abs(self._w - row).sum(axis=1).argmin()] += weight
+        centre, free = patterns.pinned.astype(float), patterns.pattern >= 0
+        if d is not None:
+            centre[free] = (d / patterns.counts)[patterns.pattern[free]]
+        pulls, shifts, scales = np.zeros(groups), np.zeros(m), np.zeros(m + groups)
+        return Hint(boxes, spread, centre, 1.0, pulls, shifts, scales, np.zeros((0, m)), 0)
+
+    def _levelled(self, hint: Hint) -> Hint:
+        """With fixed sizes the slopes' mean is of no effect, and geometry leaves it out."""
+        if self.space.total is not None:
+            slopes = self.designs.inequality(hint._replace(pulls=0 * hint.pulls))[1]
+            hint.pulls[0] -= slopes.middle.mean()
+        return hint
+
+    def _price(self, hint: Hint) -> float:
+        try:
+            if self.designs.flat(hint):
+                return 0.0
+            tree = self.designs.tree(hint, Lattice(hint.basis, self.designs.counts))
+        except (Undecided, np.linalg.LinAlgError):
+            return np.inf
+        inner, leaves = self._count(tree, hint.kernel)
+        return inner * _NODE_SECONDS + leaves * _LEAF_SECONDS * self.instance.p
+
+    def _count(self, tree: Tree, bottom: int) -> tuple[float, float]:
+        """The numbers of nodes and of leaves, from a sample that is carried down the tree."""
+        top, mirrored, tick = len(self.space), self.designs.mirrored, self.designs.problem.tick
+        starts, weight, total, stride = np.zeros((1, top)), 1.0, 0.0, 1
+        while len(starts) and top > bottom:
+            level = max(bottom, top - stride)
+            batches = list(islice(nodes(tree, starts, top, level, mirrored, tick), 64))
+            if len(batches) == 64 and stride > 1:
+                stride = 1
+                continue
+            children = np.vstack([starts[:0], *batches])
+            total += weight * (len(starts) + len(children)) * (top - level)
+            stride = _STRIDE if len(children) < len(starts) * 2.5 ** (top - level) else 1
+            kept = _SAMPLE if total < 1e7 else 4 * _SAMPLE
+            starts, top = children[self._rng.permutation(len(children))[:kept]], level
+            weight *= max(1, len(children) / kept)
+        return total, weight * len(starts)

@@ -1,0 +1,73 @@
+"""The solver is damaged until it proves a false front. The checker rejects each."""
+
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from forgery import failed, record_of, saved
+
+import bilevel_exact as bx
+from bilevel_exact.exact.lattice import layout
+from bilevel_exact.exact.sweep import Sweep
+from bilevel_exact.geometry.ellipsoid import Ellipsoid
+from bilevel_exact.problem import terms
+from bilevel_exact.problem.constraints import Constraints
+
+
+def small_radius(patch):
+    rest = Ellipsoid.rest
+    patch.setattr(Ellipsoid, "rest", lambda self, steps: 0.5 * rest(self, steps))
+
+
+def bold_pruning(patch):
+    """A branch is dropped if it uses up its radius early."""
+    plain = layout.set_radii
+
+    def bolder(tree, rest, profile=1.0):
+        usual = np.linspace(1, 0.02, len(tree.radii) - 1) ** 0.9
+        plain(tree, rest, profile * usual)
+
+    patch.setattr(layout, "set_radii", bolder)
+
+
+def wrong_moments(patch):
+    mean = terms._mean_product
+    patch.setattr(
+        terms,
+        "_mean_product",
+        lambda c, a, b: Fraction(1, 2) if (a, b) == (1, 1) and not c.levels else mean(c, a, b),
+    )
+
+
+def wrong_symmetry(patch):
+    """Mirror images are skipped, though the arms' variances differ."""
+    patch.setattr(Constraints, "symmetric", property(lambda self: True), raising=False)
+
+
+def points(result):
+    return [(round(point.I, 9), round(point.G, 9)) for point in result.front]
+
+
+@pytest.mark.parametrize(
+    ("sabotage", "check"),
+    [
+        (small_radius, "certificate"),
+        (bold_pruning, "certificate"),
+        (wrong_moments, "points"),
+        (wrong_symmetry, "certificate"),
+    ],
+)
+def test_a_sabotaged_solver_is_caught(sabotage, check, tmp_path):
+    options = {"variances": "4:1"} if sabotage is wrong_symmetry else {}
+    start, name = Sweep.__init__, "random:n24-c2-b1-s2"
+    true = bx.solve(name, threads=1, **options)
+    with pytest.MonkeyPatch.context() as patch:
+        sabotage(patch)
+        # Local search would find the points that the damaged proof loses, and give it away.
+        patch.setattr(Sweep, "__init__", lambda *a, **k: start(*a, **k | {"local_search": False}))
+        false = bx.solve(name, threads=1, **options)
+        assert false.status == "optimal"
+        assert points(false) != points(true)
+        # The hints come from the damaged solver too.
+        assert not bx.verify(saved(record_of(false), tmp_path), threads=1, strict=True).certified
+    assert list(failed(tmp_path)) == [check]
