@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from bilevel_exact import tolerances
-from bilevel_exact.arrays import Exact, Floats, Ints
+from bilevel_exact.arrays import Floats, Ints
 from bilevel_exact.errors import InputError, choice
 from bilevel_exact.keywords import Names, public
 from bilevel_exact.problem import fitting
@@ -201,11 +200,6 @@ class Instance:
     def whitened(self, z: Floats) -> Floats:
         """The rows w of some points of the region."""
         return self.region.expand(z) @ self.whitening.transform
-
-    @property
-    def exact_matrix(self) -> Exact:
-        whole, scales = self.matrix.integers
-        return np.asarray(whole * Fraction(1) / scales)
 
     def with_options(self, **changes: Any) -> "Instance":
         """The same subjects under another model, population, sizes or variances."""
