@@ -22,7 +22,7 @@ test-browser: $(VENV)/has-browser
 
 # The tests again, with each dependency at the floor that pyproject.toml gives it.
 test-lowest: $(VENV)-lowest/has-floors
-	$(VENV)-lowest/bin/python -m pytest $(TESTS)
+	NUMBA_CACHE_DIR=$(abspath $(VENV)-lowest/numba) $(VENV)-lowest/bin/python -m pytest $(TESTS)
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
