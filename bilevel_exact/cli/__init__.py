@@ -28,7 +28,7 @@ _COMMANDS: dict[Callable[..., None], str] = {
     solve: "solve subjects.csv --time-limit 60 --out runs/trial",
     allocate: "allocate runs/trial --labels control,drug --out arms.csv",
     report: "report runs/trial --baselines random --out report.html",
-    verify: "verify runs/trial",
+    verify: "verify runs/trial --strict --out certificate.json",
     evaluate: "evaluate subjects.csv runs/trial/designs.csv",
     baseline: "baseline subjects.csv --method algorithm1 --out runs/mine",
     compare: "compare runs/trial runs/mine/designs.csv --baselines random",
