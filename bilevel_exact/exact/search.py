@@ -18,6 +18,9 @@ from bilevel_exact.geometry.patterns import patterns_of
 from bilevel_exact.geometry.relaxation import Relaxation, Relaxed
 from bilevel_exact.geometry.space import Space
 
+# Steps that only narrow the gap are searched if they cost at most this many times the effort.
+PATIENCE = 2.0
+
 
 class Failure(NamedTuple):
     """Why a run has to end before its time is up."""
@@ -34,6 +37,7 @@ class Search:
     threads: int = 1
     tick: Callable[[], None] = lambda: None  # called often, for progress and checkpoints
     failure: Failure | None = field(default=None, init=False)
+    backlog: float = field(default=0.0, init=False)  # see `Engine.solve`
     _pool: ThreadPoolExecutor | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
@@ -90,5 +94,6 @@ class Engine(Protocol):
         """Offer the archive the designs in `steps`, and close those steps that it exhausts.
 
         With `hunt`, steps that are too hard to exhaust are still searched for good designs.
-        Returns the effort spent, which is 0 if it was too little to start.
+        Returns the effort spent, which is 0 if it was too little to start. An engine that can
+        tell sets `search.backlog` to the effort that the rest of these steps would take.
         """

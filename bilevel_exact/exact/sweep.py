@@ -10,13 +10,17 @@ import numpy as np
 from bilevel_exact import tolerances
 from bilevel_exact.arrays import Floats
 from bilevel_exact.exact.relaxing import Planes
-from bilevel_exact.exact.search import Engine, Search
+from bilevel_exact.exact.search import PATIENCE, Engine, Search
 from bilevel_exact.fronts import staircase
 from bilevel_exact.fronts.result import unproven
 from bilevel_exact.geometry.patterns import patterns_of
 from bilevel_exact.heuristics.annealing import Annealer
 
-_GROWTH = 2.0
+_GROWTH = 2.0  # of the effort, from round to round
+_ANNEALING = 0.3  # of a round's effort
+_LONGEST_STRIDE = 0.75
+_STEEPNESS = 4  # a proof's price goes about as this power of the stride, or a higher one
+_REFUSALS = 4  # targets that a round may find too costly before it ends
 _RELAXING_SECONDS = 1.0  # a round may spend this long on the relaxation, however short it is
 _SHARES = {"both": (1.0, 0.0, 0.5, 0.1, 0.02, 0.003), "I": (1.0, 1.0), "G": (0.0, 0.02)}
 
@@ -43,6 +47,7 @@ class Sweep:
         self._annealer = Annealer(search.archive, search.relaxation, _SHARES[criterion])
         self._planes = Planes(search)
         self._stride = 0.5  # the part of the gap that the next shrunken steps try to remove
+        self._target = np.inf  # the gap that they prove, while they are under way
 
     def open_steps(self, gap: float, shrink: float) -> Floats:
         """The steps that are not yet proven to `gap`, shrunk by `shrink`."""
@@ -92,28 +97,30 @@ class Sweep:
     def round(self, effort: float) -> None:
         self.engine.solve(self.final_steps(), self.shrink, effort, hunt=True)
         if not self.finished:
-            self.warm_up(effort / 3)
+            self.warm_up(_ANNEALING * effort)
         if not self.finished and self.search.archive.points:
-            self._narrow(effort / 2)
+            self._narrow(effort)
 
     def _narrow(self, effort: float) -> None:
         """Prove the widest steps shrunk by less than the present gap, while that is cheap."""
-        search, failures = self.search, 0
-        self._stride = min(0.5, 2 * self._stride)
-        while effort > 0 and failures < 2 and not self.finished:
+        search, left, refusals = self.search, effort, 0
+        while left > 0 and refusals < _REFUSALS and not self.finished:
             gap = search.proof.gap(search.archive.front(self.criterion), self.criterion)
-            gap *= 1 - self._stride
-            shrink = gap - 1.5 * tolerances.ALLOWANCE
-            if gap <= self.gap or not len(steps := self.open_steps(gap, shrink)):
-                self._stride /= 2
-                failures += 1
-                continue
-            spent = self.engine.solve(steps, shrink, effort / 2, hunt=False)
-            if spent == 0:
+            if self._target >= gap:
+                self._target = gap - self._stride * (gap - self.gap)
+            shrink = self._target - 1.5 * tolerances.ALLOWANCE
+            steps, search.backlog = self.open_steps(self._target, shrink), 0.0
+            if shrink <= self.shrink or not len(steps):  # what is left of the gap is in brackets
+                self._target = np.inf
                 return
-            effort -= spent
-            if len(self.open_steps(gap, shrink)):
-                self._stride = max(self._stride / 2, 1 / 64)
-                failures += 1
+            if (spent := self.engine.solve(steps, shrink, effort, hunt=False)) == 0:
+                return
+            left -= spent
+            if not len(self.open_steps(self._target, shrink)):
+                price = spent
+            elif 0 < search.backlog <= min(PATIENCE * effort, search.clock.remaining):
+                continue
             else:
-                self._stride = min(0.75, 1.5 * self._stride)
+                price, refusals = max(search.backlog, 2**_STEEPNESS * effort / 4), refusals + 1
+            change = np.clip((effort / price) ** (1 / _STEEPNESS), 0.25, 2)
+            self._stride, self._target = min(_LONGEST_STRIDE, self._stride * change), np.inf

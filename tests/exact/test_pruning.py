@@ -11,7 +11,7 @@ from oracle import true_gap, values
 
 import bilevel_exact as bx
 from bilevel_exact.clock import Clock
-from bilevel_exact.exact.lattice import listing as listing_module
+from bilevel_exact.exact.lattice import traversal
 from bilevel_exact.exact.lattice.engine import LatticeEngine
 from bilevel_exact.exact.lattice.listing import Listing, Rules
 from bilevel_exact.exact.search import Search
@@ -77,25 +77,6 @@ def test_deeper_trees_against_enumeration(name):
         assert_same(unaided_front(instance, rules), exact)
 
 
-@pytest.mark.parametrize(("single_nodes", "apart"), [(1e3, True), (5e7, False)])
-def test_steps_go_apart_only_if_that_is_cheaper(monkeypatch, single_nodes, apart):
-    """Every group is made to look equally costly, so that halving never pays."""
-    instance = bx.read_instance("random:n24-c3-b0-s2")
-    search = new_search(instance, bx.solve(instance).front)
-    steps, improve, searched = search.remaining(staircase.EVERYTHING, 1e-11), Listing.improve, []
-
-    def misjudged(listing, seconds):
-        improve(listing, seconds)
-        listing.nodes = single_nodes if len(listing.steps) == 1 else 1e8
-
-    monkeypatch.setattr(Listing, "improve", misjudged)
-    monkeypatch.setattr(Listing, "exhaust", lambda listing, _: searched.append(listing.steps))
-    LatticeEngine(search).solve(steps, 1e-11, effort=10, hunt=False)
-    assert len(steps) > 2
-    assert len(searched) == (len(steps) if apart else 1)
-    assert np.array_equal(np.vstack(searched), steps)
-
-
 def test_the_rules_save_nodes():
     """Otherwise the tests above would compare a search with itself."""
     instance, spent = bx.read_instance("random:n36-c2-b2-s1"), []
@@ -108,7 +89,7 @@ def test_the_rules_save_nodes():
         listing = Listing(
             search, space, patterns_of(instance).allocation, basis, steps, 1e-11, rules
         )
-        assert listing.exhaust(1e8)
+        assert listing.advance(10)
         spent.append(listing.spent)
     assert spent[0] < min(spent[1:])
 
@@ -117,9 +98,9 @@ def test_the_rules_save_nodes():
 def test_a_node_budget_never_understates_the_gap(name, monkeypatch):
     instance = bx.read_instance(name)
     exact = values(bx.solve(instance, engine="enumerate"))
-    exhaust, gaps = Listing.exhaust, []
-    for budget in 4 ** np.arange(1, 12):
-        monkeypatch.setattr(Listing, "exhaust", lambda self, _, b=budget: exhaust(self, b))
+    advance, gaps = Listing.advance, []
+    for budget in 1e-7 * 6.0 ** np.arange(9):
+        monkeypatch.setattr(Listing, "advance", lambda self, _, b=budget: advance(self, b))
         monkeypatch.setattr(Listing, "hunt", lambda *_: None)
         search = new_search(instance)
         search.archive.offer(bx.baseline(instance, "random").front[0].allocation)
@@ -169,7 +150,7 @@ def test_hunting_near_a_design_proves_nothing():
 def test_a_search_may_pause_anywhere(nodes, monkeypatch):
     """Also inside the kernel, between a leaf's evaluation and its design."""
     instance = bx.read_instance("table1:n100-p6-h2")
-    front, real = bx.solve(instance).front, listing_module.explore
-    monkeypatch.setattr(listing_module, "explore", lambda *work: real(*work[:-1], nodes))
+    front, real = bx.solve(instance).front, traversal.explore
+    monkeypatch.setattr(traversal, "explore", lambda *work: real(*work[:-1], nodes))
     assert len(front) == 13
     assert_same(unaided_front(instance, Rules(), front[::4]), values_of(front))

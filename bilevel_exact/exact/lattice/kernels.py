@@ -14,18 +14,20 @@ from bilevel_exact.exact.lattice.layout import (
     KERNEL_START,
     LEVEL,
     NEXT_TASK,
+    NODE_PRODUCTS,
     NODES,
     PHASE,
     TIGHTEST,
     Lane,
     Leaves,
+    Sample,
     Tree,
     Walk,
 )
 
 _IDLE, _ABOVE, _IN_KERNEL = 0, 1, 2
 LEAF_NODES = 3  # what the test of a leaf costs at least, in nodes
-_NODE_PRODUCTS = 48  # multiplications that take as long as a node
+_LEAST_ROOM = 0.01  # so that every node has a chance to be sampled
 
 
 @summation
@@ -114,7 +116,7 @@ def _advance(tree: Tree, walk: Walk, top: int, bottom: int, budget: int) -> bool
 @part
 def _charge(lane: Lane, products: int) -> None:
     """Count a leaf's work as nodes, so that a budget of nodes bounds the time whatever p is."""
-    lane.upper.counters[NODES] += products // _NODE_PRODUCTS
+    lane.upper.counters[NODES] += products // NODE_PRODUCTS
 
 
 @part
@@ -315,23 +317,45 @@ def explore(
 
 @kernel
 def expand(
-    tree: Tree, walk: Walk, parents: Floats, top: int, bottom: int, children: Floats, budget: int
-) -> int:
-    """Count the nodes at level `bottom` below `parents`, and keep a uniform sample of them.
+    tree: Tree,
+    walk: Walk,
+    parents: Sample,
+    top: int,
+    bottom: int,
+    power: float,
+    children: Sample,
+    budget: int,
+) -> tuple[int, float]:
+    """Count the nodes at level `bottom` below `parents`, and the nodes on the way, by weight.
 
-    The sample is all of them, in order, if they fit. Returns -1 if `budget` nodes were too few.
+    `children` gets them all, in order, if they fit, and otherwise a priority sample (Duffield,
+    Lund and Thorup) that favours those with room left. The count is -1 if `budget` was too little.
     """
-    count, random = 0, 1
-    stop = walk.counters[NODES] + budget
-    for parent in range(len(parents)):
-        _load(tree, walk, parents[parent], top)
-        while _advance(tree, walk, top, bottom, stop - walk.counters[NODES]):
+    count, random, work, threshold, lowest = 0, 1 + 7919 * top, 0.0, 0.0, 0
+    size = len(children.nodes)
+    for parent in range(len(parents.nodes)):
+        _load(tree, walk, parents.nodes[parent], top)
+        before = walk.counters[NODES]
+        while _advance(tree, walk, top, bottom, budget - walk.counters[NODES]):
             random = (random * 48271) % 2147483647
-            slot = count if count < len(children) else random % (count + 1)
-            if slot < len(children):
-                for level in range(children.shape[1]):
-                    children[slot, level] = walk.coordinates[level]
-            count += 1
+            room = 1 - walk.lengths[bottom] / tree.radii[bottom]
+            room /= max(1 - walk.lengths[len(tree.parity)] / tree.radii[bottom], _LEAST_ROOM)
+            promise = max(room, _LEAST_ROOM) ** power
+            priority = parents.weights[parent] * promise * 2147483647 / random
+            slot, count = count if count < size else lowest, count + 1
+            if count > size:
+                threshold = max(threshold, min(priority, children.priorities[lowest]))
+                if priority <= children.priorities[lowest]:
+                    continue
+            for level in range(children.nodes.shape[1]):
+                children.nodes[slot, level] = walk.coordinates[level]
+            children.weights[slot], children.promise[slot] = parents.weights[parent], promise
+            children.priorities[slot] = priority
+            for k in range(size if count >= size else 0):
+                lowest = k if children.priorities[k] < children.priorities[lowest] else lowest
+        work += parents.weights[parent] * (walk.counters[NODES] - before)
         if walk.counters[LEVEL] < top:
-            return -1
-    return count
+            return -1, work
+    for k in range(min(count, size)):
+        children.weights[k] = max(children.weights[k], threshold / children.promise[k])
+    return count, work

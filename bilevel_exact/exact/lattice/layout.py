@@ -19,7 +19,7 @@ LEVEL, CHANGED, NODES = range(3)  # a walk's counters
 PHASE, NEXT_TASK, FOUND, TIGHTEST, KERNEL_START = range(5)  # a lane's
 
 UNLIMITED = 2**62
-_BUFFER = 16
+NODE_PRODUCTS = 48  # multiplications that take as long as a node
 
 
 class Tree(NamedTuple):
@@ -43,6 +43,15 @@ class Walk(NamedTuple):
     lengths: Floats  # |π|², π being v's projection on the levels fixed so far
     projections: Floats  # π's bounded entries
     counters: Ints
+
+
+class Sample(NamedTuple):
+    """Nodes of one level."""
+
+    nodes: Floats  # their coordinates
+    weights: Floats  # how many of the level's nodes each stands for
+    promise: Floats  # in proportion to the likely size of its subtree
+    priorities: Floats
 
 
 class Leaves(NamedTuple):
@@ -155,6 +164,12 @@ def build_leaves(space: Space, basis: Basis, witnesses: Witnesses, steps: Floats
     )
 
 
+def leaf_nodes(space: Space, screen: bool) -> float:
+    """What a typical leaf costs, in nodes. Most fail the screen, if there is one."""
+    p = len(space.moments)
+    return (3 * p * p if screen else p**3 + 4 * p * p) / NODE_PRODUCTS
+
+
 def root_of(tree: Tree) -> Floats:
     """The one task that is the whole tree, to be loaded with `top` the number of patterns."""
     root = np.zeros((1, tree.couplings.shape[1]))
@@ -175,7 +190,7 @@ def new_walk(tree: Tree) -> Walk:
     )
 
 
-def new_lane(upper: Tree, lower: Tree, leaves: Leaves) -> Lane:
+def new_lane(upper: Tree, lower: Tree, leaves: Leaves, buffer: int) -> Lane:
     levels, entries = leaves.moments.shape
     return Lane(
         upper=new_walk(upper),
@@ -184,7 +199,7 @@ def new_lane(upper: Tree, lower: Tree, leaves: Leaves) -> Lane:
         errors=np.zeros(levels + 1),
         roots=np.zeros((2, entries)),
         leaf_values=np.zeros(2),
-        designs=np.zeros((_BUFFER, levels - 1)),
-        values=np.zeros((_BUFFER, 2)),
+        designs=np.zeros((buffer, levels - 1)),
+        values=np.zeros((buffer, 2)),
         counters=np.zeros(16, dtype=np.int64),
     )

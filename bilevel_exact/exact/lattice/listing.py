@@ -1,4 +1,4 @@
-"""One ellipsoid's search: its size estimated, its tree split into lanes, and those run."""
+"""One ellipsoid's search: priced, run for a while, paused, and in the end a proof."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,17 +7,21 @@ import numpy as np
 
 from bilevel_exact.arrays import Floats, Ints
 from bilevel_exact.exact.lattice import layout
-from bilevel_exact.exact.lattice.kernels import LEAF_NODES, expand, explore
-from bilevel_exact.exact.lattice.layout import FOUND, NODES, UNLIMITED, Lane, Tree
+from bilevel_exact.exact.lattice.layout import UNLIMITED, Leaves, Tree
+from bilevel_exact.exact.lattice.sampling import estimate
+from bilevel_exact.exact.lattice.traversal import Traversal
 from bilevel_exact.exact.search import Search
 from bilevel_exact.geometry.ellipsoid import box_ellipsoid, enclose
 from bilevel_exact.geometry.reduction import Basis, reduce
 from bilevel_exact.geometry.relaxation import Relaxed
 from bilevel_exact.geometry.space import Space
 
-NODE_SECONDS = 2.5e-8
-_OFFER_NODES = 8_000  # what a true evaluation costs
-_SLICE = 400_000  # nodes for each lane between looks at the clock and at the archive
+_OFFER_SECONDS = 2e-4  # what a true evaluation costs
+_REDUCTION_SHARE = 0.05  # of a search's price, spent first on a better basis
+_TRUSTED_SHARE = 0.02  # the sample's estimate counts for as much as this share of real progress
+_LEEWAYS, _BISECTIONS = (-4.0, 3.0), 5  # the range of a hunt's pruning, in standard deviations
+_KERNEL_LEEWAY, _KERNEL_TRIES = 0.5, 200  # a hunt looks for designs at this many leaves at least
+_LEAST_PATIENCE = 3000  # nodes for one of them
 
 
 @dataclass(frozen=True)
@@ -31,8 +35,20 @@ class Rules:
     sharing: bool = True
 
 
+def building_seconds(size: int) -> float:
+    """What a listing costs before its search starts."""
+    return 1e-2 + 4e-8 * size**3
+
+
+def node_seconds(size: int) -> float:
+    return 2.5e-8 + 4e-10 * size
+
+
 class Listing:
-    """The lattice points in one ellipsoid, which holds every design in `steps`."""
+    """The lattice points in one ellipsoid, which holds every design in `steps`.
+
+    Seconds are nominal ones, counted in nodes, so that a run without a time limit is repeatable.
+    """
 
     def __init__(
         self,
@@ -49,149 +65,128 @@ class Listing:
         self.steps, self.shrink, self.rules = steps, shrink, rules
         self.relaxed = relaxed or search.relaxed(steps)
         self.ellipsoid = enclose(space, self.relaxed, steps, basis.kernel)
-        self.basis, self.nodes, self.spent = basis, np.inf, 0
+        self.basis, self.spent = basis, 0.0
+        self._node = node_seconds(len(space))
+        self._screen = bool(rules.screen and self.relaxed.ideal and np.ptp(space.shares) == 0)
+        self._traversal: Traversal | None = None
+        self._waiting: list[tuple[Floats, Floats]] = []  # designs found, not yet evaluated
         self.improve(building_seconds(len(space)) / 4)
 
     def improve(self, seconds: float) -> None:
-        """Spend about `seconds` on a better basis, and estimate the tree's `nodes` again."""
+        """Spend about `seconds` on a better basis."""
         self.basis = reduce(self.basis, self.ellipsoid.rows, seconds, self.search.clock)
         symmetric = self.space.symmetric and self.rules.symmetry
         rest = self.ellipsoid.rest(self.steps)
         self.tree = layout.build_tree(self.ellipsoid, self.basis, rest, symmetric)
-        self.nodes = self._estimate(self.tree, len(self.space), self.basis.kernel_size)
+        self._price()
 
-    def exhaust(self, budget: float) -> bool:
-        """Search the whole tree, and close the steps if that takes at most `budget` nodes."""
-        finished = self._run(1.0, 1.0, UNLIMITED, self.nodes, budget)
+    def prepare(self, seconds: float) -> None:
+        """Improve the basis as far as a search of at most `seconds` can repay."""
+        extra = _REDUCTION_SHARE * min(self._estimate, seconds)
+        if extra > building_seconds(len(self.space)):
+            self.spent += extra
+            self.improve(extra)
+
+    def leaves(self) -> Leaves:
+        witnesses = self.search.archive.witnesses
+        leaves = layout.build_leaves(self.space, self.basis, witnesses, self.steps)
+        return leaves._replace(screen=self._screen)
+
+    def limit_to(self, steps: Floats, shrink: float) -> None:
+        """Go on with a part of the steps. What has been searched stays searched."""
+        self.steps, self.shrink = steps, shrink
+        layout.set_radii(self.tree, self.ellipsoid.rest(steps))
+        self._price()
+
+    @property
+    def remaining_seconds(self) -> float:
+        """By the sample at first, and then by the search's own progress since it was priced."""
+        left = self._traversal.share_left if self._traversal else 1.0
+        seconds = self.spent - self._priced_at[0] + _TRUSTED_SHARE * self._estimate
+        return left * seconds / (self._priced_at[1] - left + _TRUSTED_SHARE) if left else 0.0
+
+    def advance(self, seconds: float) -> bool:
+        """Search on for about `seconds`. True once the tree has ended and the steps are closed."""
+        if self._traversal is None:
+            self.prepare(seconds)
+            self._traversal = self._start(self.tree, self._estimate)
+        finished = self._run(self._traversal, seconds)
         if finished:
             self.search.close(self.steps, self.shrink)
         return finished
 
-    def hunt(self, budget: float) -> None:
-        """Search the likeliest part of the tree that `budget` nodes can cover. Proves nothing."""
+    def hunt(self, seconds: float) -> None:
+        """Search the likeliest part of the tree that `seconds` can cover. Proves nothing."""
         size, bottom = len(self.space), self.basis.kernel_size
-        rest = self.ellipsoid.rest(self.steps)
-        low, high = -4.0, 3.0
-        for _ in range(5):
+        tree, rest = (
+            self.tree._replace(radii=self.tree.radii.copy()),
+            self.ellipsoid.rest(self.steps),
+        )
+        low, high = _LEEWAYS
+        for _ in range(_BISECTIONS):
             leeway = (low + high) / 2
-            layout.set_radii(self.tree, rest, _profile(size, bottom, leeway))
-            affordable = self._estimate(self.tree, size, bottom) <= budget
-            low, high = (leeway, high) if affordable else (low, leeway)
-        lower = np.append(_profile(size, 0, 0.5)[:bottom], np.ones(size - bottom))
-        patience = int(max(3000, budget / 200))
-        self._run(_profile(size, bottom, high), lower, patience, budget, budget)
+            layout.set_radii(tree, rest, _profile(size, bottom, leeway))
+            low, high = (leeway, high) if self._seconds(tree) <= seconds else (low, leeway)
+        profile = _profile(size, bottom, high)
+        layout.set_radii(tree, rest, profile)
+        patience = int(max(_LEAST_PATIENCE, seconds / self._node / _KERNEL_TRIES))
+        traversal = self._start(tree, seconds, patience)
+        if bottom:
+            lower = np.append(_profile(size, 0, _KERNEL_LEEWAY)[:bottom], np.ones(size - bottom))
+            layout.set_radii(traversal.lower, 0.0, lower)
+        before = self.spent
+        self._run(traversal, seconds, profile)
+        self._priced_at = self._priced_at[0] + self.spent - before, self._priced_at[1]
 
-    def _run(
-        self,
-        upper_profile: Floats | float,
-        lower_profile: Floats | float,
-        patience: int,
-        expected: float,
-        budget: float,
-    ) -> bool:
-        search, archive, upper = self.search, self.search.archive, self.tree
+    def _price(self) -> None:
+        self._estimate = self._seconds(self.tree)
+        self._priced_at = self.spent, self._traversal.share_left if self._traversal else 1.0
+
+    def _seconds(self, tree: Tree) -> float:
+        nodes, leaves = estimate(tree, self.basis.kernel_size)
+        return (nodes + leaves * layout.leaf_nodes(self.space, self._screen)) * self._node
+
+    def _start(self, upper: Tree, seconds: float, patience: int = UNLIMITED) -> Traversal:
         lower = upper
         if self.basis.kernel_size:
             lower = layout.build_tree(box_ellipsoid(self.space), self.basis, 0.0, symmetric=False)
-            layout.set_radii(lower, 0.0, lower_profile)
         if not self.rules.holder:
             upper, lower = (tree._replace(margin=np.inf) for tree in (upper, lower))
-        leaves = layout.build_leaves(self.space, self.basis, archive.witnesses, self.steps)
-        even = self.relaxed.ideal and self.space.shares[0] == self.space.shares[1]
-        leaves = leaves._replace(patience=patience, screen=bool(self.rules.screen and even))
-        layout.set_radii(self.tree, self.ellipsoid.rest(self.steps), upper_profile)
-        # The number of lanes does not depend on the threads, so neither does what is found.
-        count = 1 if expected < 2e5 else 8 if expected < 1e8 else 64
-        tasks, top = self._split(upper, 1 if count == 1 else 64 * count)
-        lanes = [
-            (layout.new_lane(upper, lower, leaves), np.ascontiguousarray(tasks[k::count]))
-            for k in range(min(count, len(tasks)))
-        ]
-        changed, turn = True, 2_000
+        leaves = self.leaves()._replace(patience=patience)
+        return Traversal(upper, lower, leaves, seconds / self._node)
 
-        def advance(work: tuple[Lane, Floats]) -> bool:
-            return explore(upper, lower, leaves, *work, top, turn)
-
-        while lanes:
+    def _run(self, traversal: Traversal, seconds: float, profile: Floats | float = 1.0) -> bool:
+        search, end, changed = self.search, self.spent + seconds, True
+        while True:
+            changed |= self._offer_waiting()
+            if self._waiting:
+                return False
             if changed:
                 steps = np.ascontiguousarray(search.remaining(self.steps, self.shrink))
                 if not len(steps):
                     return True
-                layout.set_radii(self.tree, self.ellipsoid.rest(steps), upper_profile)
-                w, floors = archive.witnesses
-                leaves = leaves._replace(steps=steps, witnesses=w, floors=floors)
-            if self.spent >= budget or search.clock.stopped:
-                return False
-            turn = int(
-                min(4 * turn, _SLICE * 8 / max(8, len(lanes)), (budget - self.spent) / len(lanes))
-                + 1
-            )
-            self.spent -= sum(_nodes(lane) for lane, _ in lanes)
-            finished = search.run_all(advance, lanes)
-            self.spent += sum(_nodes(lane) for lane, _ in lanes)
-            offers = self._collect([lane for lane, _ in lanes])
-            if offers is None:
-                return False
-            self.spent, changed = self.spent + _OFFER_NODES * offers, offers > 0
-            lanes = [work for work, done in zip(lanes, finished, strict=True) if not done]
+                layout.set_radii(traversal.upper, self.ellipsoid.rest(steps), profile)
+                w, floors = search.archive.witnesses
+                traversal.leaves = traversal.leaves._replace(
+                    steps=steps, witnesses=w, floors=floors
+                )
+            if traversal.finished or self.spent >= end or search.stopped:
+                return traversal.finished
+            before, changed = traversal.nodes, False
+            designs, values = traversal.turn((end - self.spent) / self._node, search.run_all)
+            self.spent += (traversal.nodes - before) * self._node
+            self._waiting = [(designs[k], values[k]) for k in np.argsort(-values.prod(axis=1))]
             search.tick()
-        return True
 
-    def _collect(self, lanes: list[Lane]) -> int | None:
-        """Offer the lanes' designs to the archive. None if the clock cut that short."""
-        found = [
-            (*lane.values[k], lane.designs[k])
-            for lane in lanes
-            for k in range(lane.counters[FOUND])
-        ]
-        archive, offers = self.search.archive, 0
-        for average, worst, d in sorted(found, key=lambda entry: entry[0] * entry[1]):
-            if not archive.matches(average * (1 + self.shrink), worst * (1 + self.shrink)):
-                if offers and self.search.clock.stopped:
-                    return None
+    def _offer_waiting(self) -> bool:
+        """Best first, until the clock stops. Says whether any design was evaluated."""
+        archive, offered = self.search.archive, False
+        while self._waiting and not (offered and self.search.clock.stopped):
+            d, values = self._waiting.pop()
+            if not archive.matches(*values * (1 + self.shrink)):
                 archive.offer(self.allocation(d.astype(np.int64)))
-                offers += 1
-        for lane in lanes:
-            lane.counters[FOUND] = 0
-        return offers
-
-    def _split(self, tree: Tree, wanted: int) -> tuple[Floats, int]:
-        """All the nodes of the first level that has the `wanted` number, and that level."""
-        tasks, top, walk = layout.root_of(tree), len(self.space), layout.new_walk(tree)
-        while 0 < len(tasks) < wanted and top > self.basis.kernel_size + 1:
-            children = np.empty((8 * wanted, tasks.shape[1]))
-            count = expand(tree, walk, tasks, top, top - 1, children, _SLICE)
-            if not 0 <= count <= len(children):
-                break
-            tasks, top = children[:count], top - 1
-        return tasks, top
-
-    @staticmethod
-    def _estimate(tree: Tree, top: int, bottom: int) -> float:
-        """The number of nodes, from a sample that is carried down level by level."""
-        tasks, walk = layout.root_of(tree), layout.new_walk(tree)
-        weight, total, stride = 1.0, 0.0, 1
-        while len(tasks) and top > bottom:
-            level = max(bottom, top - stride)
-            children = np.empty((96 if total < 1e7 else 256, tasks.shape[1]))
-            walk.counters[NODES] = 0
-            count = expand(tree, walk, tasks, top, level, children, _SLICE)
-            if count < 0:
-                return np.inf
-            total += weight * walk.counters[NODES]
-            stride = 3 if walk.counters[NODES] < len(tasks) * 2.2**stride * 1.5 else 1
-            tasks, top = children[:count], level
-            weight *= max(1, count / len(children))
-        return total + LEAF_NODES * weight * len(tasks)
-
-
-def building_seconds(size: int) -> float:
-    """What a listing costs before its search starts."""
-    return 4e-3 + 6e-8 * size**3
-
-
-def _nodes(lane: Lane) -> int:
-    return int(lane.upper.counters[NODES] + lane.lower.counters[NODES])
+                self.spent, offered = self.spent + _OFFER_SECONDS, True
+        return offered
 
 
 def _profile(size: int, bottom: int, leeway: float) -> Floats:

@@ -1,0 +1,157 @@
+"""Which steps share a search, and which searches get a round's effort.
+
+A search that has started is kept until its steps are closed. Effort is in seconds of one core.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from bilevel_exact.arrays import Floats
+from bilevel_exact.exact.search import PATIENCE, Search
+from bilevel_exact.fronts import staircase
+
+
+@dataclass(frozen=True)
+class Shares:
+    # A final proof may cost this many rounds' efforts. Its work is never done again, while all
+    # that the rounds before it do is to make it cheaper.
+    ahead: float = 8.0
+    # A search that costs less than this many builds is not worth a look at its halves.
+    trivial: float = 4.0
+    # Of a search's price, or of the effort if that is less, for finding a cheaper partition.
+    planning: float = 0.25
+    # Of the effort, for hunting in the steps that cannot be proven yet.
+    hunting: float = 0.7
+
+
+SHARES = Shares()
+
+
+class Job(Protocol):
+    """A complete search of the designs in `steps` that beat the archive by `shrink`."""
+
+    steps: Floats
+    shrink: float
+    spent: float
+
+    @property
+    def remaining_seconds(self) -> float: ...
+
+    def advance(self, seconds: float) -> bool:
+        """Search on. True once the steps are closed."""
+
+    def limit_to(self, steps: Floats, shrink: float) -> None:
+        """Go on with only these steps, which lie within its own."""
+
+    def hunt(self, seconds: float) -> None:
+        """Look for designs, proving nothing."""
+
+
+class Planner:
+    """`build` makes a job for some steps and a shrink, and costs `building` seconds."""
+
+    def __init__(
+        self,
+        search: Search,
+        build: Callable[[Floats, float], Job],
+        building: float,
+        sharing: bool = True,
+    ) -> None:
+        self.search, self._build, self._building, self._sharing = search, build, building, sharing
+        self._paused: dict[bool, list[Job]] = {True: [], False: []}  # by whether they are final
+        self._spent = self._idle = self._effort = self._reach = 0.0  # in the present call
+        self._final = True
+        # Nominal seconds done, and the wall's for them: this pace says what a time limit allows.
+        self._timed = np.array([0.2 * search.threads, 0.2])
+
+    def solve(self, steps: Floats, shrink: float, effort: float, final: bool) -> float:
+        """Steps that are not `final` only narrow the gap, so they get all they need or nothing."""
+        search, self._spent, self._idle = self.search, 0.0, 0.0
+        in_time = search.clock.remaining * self._timed[0] / self._timed[1]
+        most = min(effort * (SHARES.ahead if final else PATIENCE), in_time)
+        self._effort, self._reach, self._final = effort, most, final
+        paused = self._resumed(steps, shrink, final)
+        for job in paused:
+            steps = steps[~staircase.covered(steps, job.steps)]
+        jobs = paused + self._partition(steps, shrink, np.inf)
+        jobs.sort(key=lambda job: job.remaining_seconds)
+        within_reach = _price(jobs) <= most
+        budget = 2 * most if within_reach else min(effort, most) if final else 0.0
+        for job in jobs.copy():
+            if search.stopped or job.remaining_seconds > budget:
+                break
+            before = self._spent
+            if self._counted(job, job.advance, budget):
+                jobs.remove(job)
+            elif job not in paused:
+                paused.append(job)
+            budget -= self._spent - before
+        self._paused[final] = [job for job in paused if job in jobs]
+        search.backlog = _price(jobs)
+        for job in jobs if final and not within_reach else ():
+            if not search.stopped and len(search.remaining(job.steps, job.shrink)):
+                self._counted(job, job.hunt, SHARES.hunting * effort / len(jobs))
+        return self._spent
+
+    def _resumed(self, steps: Floats, shrink: float, final: bool) -> list[Job]:
+        """The paused jobs that hold some of these steps, limited to them."""
+        resumed = []
+        for job in self._paused[final]:
+            held = staircase.covered(steps, job.steps)
+            if job.shrink <= shrink and held.any():
+                if job.shrink < shrink or not np.array_equal(steps[held], job.steps):
+                    job.limit_to(steps[held], shrink)
+                resumed.append(job)
+                steps = steps[~held]
+        return resumed
+
+    def _partition(self, steps: Floats, shrink: float, allowance: float) -> list[Job]:
+        """One job for all the steps, or the best partitions of their halves if those cost less.
+
+        `allowance` is for looking. Builds that lead to no affordable job also use up the round's.
+        """
+        search, building = self.search, self._building
+        if not len(steps) or search.stopped:
+            return []
+        whole = self._build(steps, shrink)
+        price, start = whole.remaining_seconds, self._spent
+        self._spent += building
+        self._idle += building if price > self._reach else -building
+        trivial = SHARES.trivial * building
+        if (self._sharing or len(steps) == 1) and price <= trivial:
+            if self._counted(whole, whole.advance, SHARES.ahead * trivial):
+                return []
+            price = whole.remaining_seconds
+        allowance = min(allowance, SHARES.planning * price + 2 * building)
+        spare = min(allowance, SHARES.planning * self._effort + 2 * building - self._idle)
+        if len(steps) == 1 or (self._sharing and spare < 2 * building):
+            return [whole]
+        parts: list[Job] = []
+        waiting, apart = len(steps), not self._sharing or (self._final and price > self._reach)
+        for half in _halves(steps)[:: search.rng.choice([1, -1])]:
+            left = (allowance - (self._spent - start)) * len(half) / waiting
+            parts += self._partition(search.remaining(half, shrink), shrink, left)
+            waiting -= len(half)
+            if _price(parts) > price and not apart:
+                return [whole]
+        return parts
+
+    def _counted(self, job: Job, work: Callable[[float], bool | None], seconds: float) -> bool:
+        before, start = job.spent, self.search.clock.elapsed
+        finished = work(seconds)
+        self._spent += job.spent - before
+        self._timed += job.spent - before, self.search.clock.elapsed - start
+        return bool(finished)
+
+
+def _halves(steps: Floats) -> list[Floats]:
+    """An end of the front limits one criterion only, so it goes apart before the others do."""
+    cut = 1 if np.isinf(steps[0, 1]) else -1 if np.isinf(steps[-1, 0]) else len(steps) // 2
+    return [steps[:cut], steps[cut:]]
+
+
+def _price(jobs: list[Job]) -> float:
+    return sum(job.remaining_seconds for job in jobs)
