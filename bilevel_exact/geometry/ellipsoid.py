@@ -16,6 +16,7 @@ from bilevel_exact.geometry.relaxation import Relaxed
 from bilevel_exact.geometry.space import Space
 
 _ROUNDS = 24
+_SETTLED = 0.02  # a round that shrinks the logarithm of the squared volume by less is the last
 # Weights are in units of the ellipsoid's squared radius.
 _EQUALITY_WEIGHT = 400.0  # costs nothing, as the half width is 0, and rules out any violation
 _LEAST_WEIGHT = 1e-4  # of a linear row, times their number: keeps the ellipsoid bounded
@@ -55,15 +56,16 @@ def enclose(space: Space, relaxed: Relaxed, steps: Floats, kernel: Ints) -> Elli
     for _ in range(_ROUNDS):
         trial = shape.measured(weights)
         if trial is None:  # it is empty
-            break
-        if best is None or trial.volume <= best.volume:
+            return shape.ellipsoid(weights)
+        gain = best.volume - trial.volume if best else np.inf
+        if best is None or gain >= 0:
             best, stride = trial, min(1.0, 2 * stride)
         else:
             stride /= 4
+        if 0 <= gain < _SETTLED * stride:
+            break
         weights = best.weights + stride * best.change
-    else:
-        weights = best.weights if best else weights
-    return shape.ellipsoid(weights)
+    return shape.ellipsoid(best.weights if best else weights)
 
 
 class _Trial(NamedTuple):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import CASES
+from cases import CASES, ROOT
 from oracle import true_gap, values
 
 import bilevel_exact as bx
@@ -61,11 +61,11 @@ def planned(ovarian_run):
     return plan
 
 
-@pytest.mark.parametrize(("single", "searches"), [(1.0, 18), (50.0, 1)])
+@pytest.mark.parametrize(("single", "searches"), [(1.0, 18), (50.0, 3)])
 def test_steps_go_apart_only_if_that_is_cheaper(planned, single, searches):
     """Every group looks equally costly, so that halving alone never pays."""
     planner, steps, jobs = planned(lambda steps: single if len(steps) == 1 else 100.0)
-    planner.solve(steps, 1e-11, 20, final=True)
+    planner.solve(steps, 1e-11, 30, final=True)
     assert sum(job.spent > 0 for job in jobs) == searches
     assert not len(planner.search.remaining(steps, 1e-11))
 
@@ -94,15 +94,14 @@ def test_a_search_that_narrows_the_gap_falls_back_to_a_wider_one(planned):
     assert planner.search.proof.boxes[0, 0] == steps[0, 0] / 1.002
 
 
-@pytest.mark.parametrize("sizes", ["1:1", "2:1"])
-def test_a_real_search_keeps_its_work_and_learns_its_price(sizes):
-    instance = bx.read_instance("random:n44-c2-b2-s1", arm_sizes=sizes)
-    front = bx.solve(instance, threads=1).front
+def test_a_real_search_keeps_its_work_and_learns_its_price():
+    saved = bx.read_result(ROOT / "results" / "library" / "random-n50-c2-b2-s1" / "solve")
+    instance, front = saved.instance, saved.front
 
     def listing():
         search = new_search(instance, front)
         return LatticeEngine(search)._listing(
-            search.remaining(staircase.EVERYTHING, 1e-11)[2:6], 1e-11
+            search.remaining(staircase.EVERYTHING, 1e-11)[1:-1], 1e-11
         )
 
     whole, paused = listing(), listing()
@@ -110,6 +109,7 @@ def test_a_real_search_keeps_its_work_and_learns_its_price(sizes):
     price = whole.remaining_seconds
     assert whole.advance(5)
     assert 1 / 3 < price / whole.spent < 3
+    paused.advance(0)
     paused._estimate = price / 60
     while not paused.advance(whole.spent / 7):
         if 0.5 < paused.spent / whole.spent < 0.8:

@@ -19,7 +19,7 @@ _NEARBY_SHARE = 0.25  # of the effort, where the whole lattice can be searched t
 
 class LatticeEngine:
     resolution = tolerances.RESOLUTION
-    first_effort = 0.02
+    first_effort = 0.05
     warm_effort = 0.003
 
     def __init__(self, search: Search, rules: Rules | None = None) -> None:

@@ -76,7 +76,10 @@ class Planner:
         paused = self._resumed(steps, shrink, final)
         for job in paused:
             steps = steps[~staircase.covered(steps, job.steps)]
-        jobs = paused + self._partition(steps, shrink, np.inf)
+        # An end of the front limits one criterion only, so it has nothing to share.
+        sides = np.isinf(steps) @ [1, -1]
+        groups = (search.remaining(steps[sides == side], shrink) for side in (-1, 0, 1))
+        jobs = paused + [job for part in groups for job in self._partition(part, shrink, np.inf)]
         jobs.sort(key=lambda job: job.remaining_seconds)
         within_reach = _price(jobs) <= most
         budget = 2 * most if within_reach else min(effort, most) if final else 0.0
@@ -131,7 +134,7 @@ class Planner:
             return [whole]
         parts: list[Job] = []
         waiting, apart = len(steps), not self._sharing or (self._final and price > self._reach)
-        for half in _halves(steps)[:: search.rng.choice([1, -1])]:
+        for half in np.array_split(steps, 2)[:: search.rng.choice([1, -1])]:
             left = (allowance - (self._spent - start)) * len(half) / waiting
             parts += self._partition(search.remaining(half, shrink), shrink, left)
             waiting -= len(half)
@@ -145,12 +148,6 @@ class Planner:
         self._spent += job.spent - before
         self._timed += job.spent - before, self.search.clock.elapsed - start
         return bool(finished)
-
-
-def _halves(steps: Floats) -> list[Floats]:
-    """An end of the front limits one criterion only, so it goes apart before the others do."""
-    cut = 1 if np.isinf(steps[0, 1]) else -1 if np.isinf(steps[-1, 0]) else len(steps) // 2
-    return [steps[:cut], steps[cut:]]
 
 
 def _price(jobs: list[Job]) -> float:
