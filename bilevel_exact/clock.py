@@ -63,7 +63,7 @@ class Clock:
     def patience(self, share: float) -> Callable[[], bool]:
         """Says when an evaluation has to end: at this `share` of the time left, or when overdue."""
         end = self.elapsed + max(share * self.remaining, GRACE_SECONDS)
-        return lambda: self.overdue if self.stopped else self.elapsed > end
+        return lambda: (self.elapsed > end and not self.stopped) or self.overdue
 
     def interrupt(self) -> None:
         self._signalled = True

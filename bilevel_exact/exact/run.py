@@ -57,7 +57,7 @@ def run(
 
     def tick() -> None:
         _check_consistency(search)
-        if not search.proof.infeasible:
+        if not search.proof.infeasible and not clock.stopped:  # then the result is saved anyway
             for watcher in watchers:
                 watcher(result)
 
