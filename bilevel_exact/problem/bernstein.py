@@ -1,17 +1,16 @@
 """The maximum of a quartic on a box, bracketed by branch and bound on Bernstein coefficients.
 
 A polynomial lies below its largest coefficient, and equals the corner ones at the corners.
-Everything here works on floats and on fractions alike.
 """
 
 import heapq
 import itertools
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bilevel_exact.arrays import Floats
 from bilevel_exact.problem.terms import Terms
 
 # Six times the Bernstein coefficients on [-1, 1] (rows) of 1, z, ..., z^4 (columns).
@@ -25,13 +24,13 @@ _MAX_BRANCHES = 20_000
 
 
 class Box(NamedTuple):
-    coefficients: NDArray  # an axis for each squared covariate; of length 1 once that is fixed
-    low: NDArray  # the coded covariates at two opposite corners
-    high: NDArray
+    coefficients: Floats  # an axis for each squared covariate; of length 1 once that is fixed
+    low: Floats  # the coded covariates at two opposite corners
+    high: Floats
 
 
 def initial_boxes(
-    terms: Terms, covariance: NDArray, corners: NDArray, scales: NDArray | None = None
+    terms: Terms, covariance: Floats, corners: Floats, scales: Floats
 ) -> Iterator[Box]:
     """Boxes that hold the maximum, each with the other covariates at one of the `corners`.
 
@@ -41,19 +40,17 @@ def initial_boxes(
     shape = (5,) * len(squared)
     powers = np.ravel_multi_index(tuple(terms.factors[:, squared].T), shape)
     distinct = np.unique(powers)
-    if scales is None:
-        scales = terms.expand(corners, [j for j in range(corners.shape[1]) if j not in squared])
-    flat = np.full((len(corners), 5 ** len(squared)), 0 * covariance[0, 0], dtype=covariance.dtype)
-    kinds = (powers[:, None] == distinct).astype(int).astype(covariance.dtype)
+    flat = np.zeros((len(corners), 5 ** len(squared)))
+    kinds = powers[:, None] == distinct
     for power in distinct:
         own = powers == power
         flat[:, power + distinct] += (scales[:, own] @ covariance[own] * scales) @ kinds
     coefficients = flat.reshape(-1, *shape)
     for _ in squared:
-        coefficients = np.tensordot(coefficients, _FROM_POWERS.astype(flat.dtype), (1, 1)) / 6
+        coefficients = np.tensordot(coefficients, _FROM_POWERS, (1, 1)) / 6
     reached = coefficients[(slice(None), *_ends(squared))].max()
     for k in np.flatnonzero(coefficients.reshape(flat.shape).max(axis=1) >= reached):
-        low, high = corners[k].astype(float), corners[k].astype(float)
+        low, high = corners[k].copy(), corners[k].copy()
         low[squared], high[squared] = -1, 1
         yield Box(coefficients[k], low, high)
 
@@ -66,14 +63,14 @@ def _ends(squared: list[int]) -> tuple[slice, ...]:
 def maximise(
     boxes: Iterable[Box],
     squared: list[int],
-    width: Any,
+    width: float,
     stopped: Callable[[], bool],
     enough: float = np.inf,
-) -> tuple[NDArray, Any, Any]:
+) -> tuple[Floats, float, float]:
     """The best point, its value, and an upper bound within a relative `width` unless cut short."""
-    heap: list[tuple[Any, int, Box]] = []
+    heap: list[tuple[float, int, Box]] = []
     serial = itertools.count()
-    best: Any = 0
+    best = 0.0
     where = np.empty(0)
     work = branches = 0
     while True:
@@ -130,7 +127,7 @@ def _branch(box: Box, squared: list[int]) -> list[Box]:
     ]
 
 
-def _set(z: NDArray, j: int, value: float) -> NDArray:
+def _set(z: Floats, j: int, value: float) -> Floats:
     z = z.copy()
     z[j] = value
     return z

@@ -18,7 +18,7 @@ class ListedRegion(Region):
     def __init__(self, terms: Terms, population: Population, rows: Floats) -> None:
         self.terms, self.population, self._rows = terms, population, rows
         self._distinct = np.unique(population.values, axis=0, return_index=True)[1][:, None]
-        self.vertex_count, self.enumerable = len(self._distinct), True
+        self.vertex_count = len(self._distinct)
 
     def expand(self, z: Floats) -> Floats:
         return self._rows[z[:, 0].astype(int)]

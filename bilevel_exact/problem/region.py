@@ -47,7 +47,6 @@ class Region:
         self._affine = [j for j in range(len(terms.covariates)) if j not in terms.squared]
         self.vertex_count = math.prod(len(terms.ends(j)) for j in self._affine)
         self.searched = terms.additive and self.vertex_count > MAX_LISTED_VERTICES
-        self.enumerable = not terms.additive or self.vertex_count <= 2**25
         if not terms.additive and self.vertex_count * 5 ** len(terms.squared) > MAX_COEFFICIENTS:
             raise InputError(
                 "the model has too many covariates and squares for the worst-case subject to be "
@@ -113,7 +112,7 @@ class Region:
 
     def largest(self, covariance: Floats, count: int) -> tuple[Floats, Floats]:
         """Up to `count` points of high variance, by falling variance, and those variances."""
-        most = _MAX_WORK if self.enumerable else _GLANCE_WORK * (1 + count / 30)
+        most = _GLANCE_WORK * (1 + count / 30)
         return self._highest(covariance, count, lambda work, _: work > most)[:2]
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:

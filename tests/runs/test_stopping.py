@@ -1,7 +1,10 @@
 """Whenever a run is stopped, what it reports is true, and the product accepts it."""
 
 import itertools
+import os
 import shutil
+import sys
+import traceback
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -28,18 +31,30 @@ MODELS = {
 
 
 def stopped_at(look, instance, engine, grace, monkeypatch):
-    """A solve whose time runs out at that look at the clock, and whether it got so far."""
-    looks = itertools.count()
+    """A solve whose time runs out at that look at the clock, and where each look was taken."""
+    places, reads, remaining = [], itertools.count(), clock.Clock.remaining.fget
+
+    def looking(self):
+        if self.limit == LIMIT:
+            stack = traceback.walk_stack(sys._getframe())
+            places.append(tuple((frame.f_code, line) for frame, line in itertools.islice(stack, 7)))
+        return remaining(self)
 
     def now():
-        count = next(looks)
-        return 1e-4 * count + LIMIT * (count > look)
+        return 1e-4 * next(reads) + LIMIT * (len(places) > look)
 
     with monkeypatch.context() as patch:
         patch.setattr(clock, "time", SimpleNamespace(monotonic=now))
         patch.setattr(clock, "GRACE_SECONDS", grace)
-        result = bx.solve(instance, engine=engine, time_limit=LIMIT, threads=1, seed=0)
-    return result, next(looks) > look + 1
+        patch.setattr(clock.Clock, "remaining", property(looking))
+        return bx.solve(instance, engine=engine, time_limit=LIMIT, threads=1, seed=0), places
+
+
+def some_looks(places, most):
+    """The first and the last look from each place in the code, thinned out to about `most`."""
+    last = {place: look for look, place in enumerate(places)}
+    looks = sorted({*last.values(), *map(places.index, last)})
+    return looks[:: -(-len(looks) // most)]
 
 
 def assert_true(result, case):
@@ -63,17 +78,26 @@ def assert_accepted(result, case, folder):
     assert values(resumed) == pytest.approx(case.front, rel=1e-9)
 
 
-@pytest.mark.parametrize("engine", ["lattice", "enumerate", "mip"])
 @pytest.mark.parametrize(
-    ("model", "grace"), [*((name, 1) for name in MODELS), ("searched", 0), ("quadratic", 0)]
+    ("model", "engine", "grace"),
+    [
+        *itertools.product(MODELS, ["lattice", "enumerate", "mip"], [0.5]),
+        ("quadratic", "lattice", 0),
+    ],
 )
-def test_a_clock_that_stops_at_each_look(model, grace, engine, monkeypatch, tmp_path):
+def test_a_clock_that_stops_at_each_look(model, engine, grace, monkeypatch, tmp_path):
+    """With a grace, every value is exact; without one, G may be a bracket.
+
+    That takes minutes, so unless EVERY_LOOK is set, most of the looks within loops are left out.
+    """
     monkeypatch.setattr("bilevel_exact.scoring.plots.front_picture", lambda *_, **__: b"")
     monkeypatch.setattr(region, "MAX_LISTED_VERTICES", 2 if model == "searched" else 2**16)
     case, seen = MODELS[model], set()
-    # Each of mip's runs builds models and calls a solver, so it is stopped at only a few looks.
-    for look in (3**k for k in itertools.count(1)) if engine == "mip" else itertools.count():
-        result, stopped = stopped_at(look, case.instance, engine, grace, monkeypatch)
+    whole, places = stopped_at(np.inf, case.instance, engine, grace, monkeypatch)
+    assert whole.status == "optimal"
+    looks = some_looks(places, 5 if engine == "mip" else 30)
+    for look in range(len(places)) if os.environ.get("EVERY_LOOK") else looks:
+        result = stopped_at(look, case.instance, engine, grace, monkeypatch)[0]
         brackets = tuple((point.I, point.G, point.G_upper) for point in result.front)
         if (outcome := (brackets, tuple(result.proven_steps))) not in seen:
             seen.add(outcome)
@@ -82,10 +106,8 @@ def test_a_clock_that_stops_at_each_look(model, grace, engine, monkeypatch, tmp_
             for point in result.front if grace else ():
                 fresh = bx.evaluate(case.instance, point.allocation)
                 assert (point.I, point.G, point.G_upper) == (fresh.I, fresh.G, fresh.G_upper)
-        if not stopped:
-            break
-    assert result.status == "optimal"
     assert len(seen) > 1
+    assert grace or any(high > 1.001 * low for front, _ in seen for _, low, high in front)
 
 
 @pytest.mark.parametrize("engine", ["lattice", "enumerate", "mip"])
