@@ -40,7 +40,7 @@ class Job:
         return self.spent == self.cost
 
     def limit_to(self, steps, shrink):
-        self.steps, self.shrink, self.cost = steps, shrink, self.spent + 1
+        self.steps, self.shrink, self.cost = steps, shrink, self.spent + 0.5
 
     def hunt(self, seconds):
         self.hunted = True
@@ -90,7 +90,7 @@ def test_a_search_that_narrows_the_gap_falls_back_to_a_wider_one(planned):
     planner.solve(steps[:1] / 1.001, 1e-3, 1, final=False)
     assert planner.search.backlog == 56
     planner.solve(steps[:1] / 1.002, 2e-3, 1, final=False)
-    assert len(jobs) == 1
+    assert [job.spent for job in jobs] == [4.5, 0]
     assert planner.search.proof.boxes[0, 0] == steps[0, 0] / 1.002
 
 
@@ -101,7 +101,7 @@ def test_a_real_search_keeps_its_work_and_learns_its_price():
     def listing():
         search = new_search(instance, front)
         return LatticeEngine(search)._listing(
-            search.remaining(staircase.EVERYTHING, 1e-11)[1:-1], 1e-11
+            search.remaining(staircase.EVERYTHING, 1e-11)[4:11], 1e-11
         )
 
     whole, paused = listing(), listing()

@@ -95,7 +95,7 @@ def _advance(tree: Tree, walk: Walk, top: int, bottom: int, budget: int) -> bool
         support, squares = _project(tree, walk, level, component)
         # Hölder: |π|² = π·v <= support + |π's rest|·|v's rest|. Failure closes this side.
         short = length - support - margin
-        cut = short > 0 and short * short > rest * (length - squares + margin)
+        cut = tree.holder and short > 0 and short * short > rest * (length - squares + margin)
         stride = np.inf if cut else 2.0
         walk.above[level] = above + stride if upwards else above
         walk.below[level] = below if upwards else below - stride

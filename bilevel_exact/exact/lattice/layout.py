@@ -33,6 +33,7 @@ class Tree(NamedTuple):
     radii: Floats  # squared, for each level; last, the bound on the rest
     margin: float
     symmetric: bool
+    holder: bool = True  # whether to prune by Hölder's inequality too
 
 
 class Walk(NamedTuple):

@@ -77,7 +77,8 @@ class Listing:
         self.basis = reduce(self.basis, self.ellipsoid.rows, seconds, self.search.clock)
         symmetric = self.space.symmetric and self.rules.symmetry
         rest = self.ellipsoid.rest(self.steps)
-        self.tree = layout.build_tree(self.ellipsoid, self.basis, rest, symmetric)
+        tree = layout.build_tree(self.ellipsoid, self.basis, rest, symmetric)
+        self.tree = tree._replace(holder=self.rules.holder)
         self._price()
 
     def prepare(self, seconds: float) -> None:
@@ -150,8 +151,7 @@ class Listing:
         lower = upper
         if self.basis.kernel_size:
             lower = layout.build_tree(box_ellipsoid(self.space), self.basis, 0.0, symmetric=False)
-        if not self.rules.holder:
-            upper, lower = (tree._replace(margin=np.inf) for tree in (upper, lower))
+            lower = lower._replace(holder=self.rules.holder)
         leaves = self.leaves()._replace(patience=patience)
         return Traversal(upper, lower, leaves, seconds / self._node)
 

@@ -1,6 +1,7 @@
 """Which steps share a search, and which searches get a round's effort.
 
-A search that has started is kept until its steps are closed. Effort is in seconds of one core.
+A search that has started is kept until its steps are closed, or shrink so that a new search
+costs less than its rest. Effort is in seconds of one core.
 """
 
 from collections.abc import Callable
@@ -73,13 +74,7 @@ class Planner:
         in_time = search.clock.remaining * self._timed[0] / self._timed[1]
         most = min(effort * (SHARES.ahead if final else PATIENCE), in_time)
         self._effort, self._reach, self._final = effort, most, final
-        paused = self._resumed(steps, shrink, final)
-        for job in paused:
-            steps = steps[~staircase.covered(steps, job.steps)]
-        # An end of the front limits one criterion only, so it has nothing to share.
-        sides = np.isinf(steps) @ [1, -1]
-        groups = (search.remaining(steps[sides == side], shrink) for side in (-1, 0, 1))
-        jobs = paused + [job for part in groups for job in self._partition(part, shrink, np.inf)]
+        jobs = self._plan(steps, shrink)
         jobs.sort(key=lambda job: job.remaining_seconds)
         within_reach = _price(jobs) <= most
         budget = 2 * most if within_reach else min(effort, most) if final else 0.0
@@ -87,29 +82,36 @@ class Planner:
             if search.stopped or job.remaining_seconds > budget:
                 break
             before = self._spent
-            if self._counted(job, job.advance, budget):
+            if self._advanced(job, budget):
                 jobs.remove(job)
-            elif job not in paused:
-                paused.append(job)
             budget -= self._spent - before
-        self._paused[final] = [job for job in paused if job in jobs]
+        self._paused[final] = [job for job in self._paused[final] if job in jobs]
         search.backlog = _price(jobs)
         for job in jobs if final and not within_reach else ():
             if not search.stopped and len(search.remaining(job.steps, job.shrink)):
                 self._counted(job, job.hunt, SHARES.hunting * effort / len(jobs))
         return self._spent
 
-    def _resumed(self, steps: Floats, shrink: float, final: bool) -> list[Job]:
-        """The paused jobs that hold some of these steps, limited to them."""
-        resumed = []
-        for job in self._paused[final]:
+    def _plan(self, steps: Floats, shrink: float) -> list[Job]:
+        """The paused jobs that hold some of these steps, and new ones for the rest."""
+        jobs = []
+        for job in self._paused[self._final].copy():
             held = staircase.covered(steps, job.steps)
-            if job.shrink <= shrink and held.any():
-                if job.shrink < shrink or not np.array_equal(steps[held], job.steps):
-                    job.limit_to(steps[held], shrink)
-                resumed.append(job)
-                steps = steps[~held]
-        return resumed
+            if job.shrink > shrink or not held.any():
+                continue
+            own, steps, options = steps[held], steps[~held], [[job]]
+            if job.shrink < shrink or not np.array_equal(own, job.steps):
+                job.limit_to(own, shrink)  # its shape was made for larger steps, and may be beaten
+                if job.remaining_seconds > SHARES.trivial * self._building:
+                    options.append(self._fresh(own, shrink))
+            jobs += min(options, key=_price)
+        return jobs + self._fresh(steps, shrink)
+
+    def _fresh(self, steps: Floats, shrink: float) -> list[Job]:
+        """An end of the front limits one criterion only, so it has nothing to share."""
+        sides = np.isinf(steps) @ [1, -1]
+        groups = (self.search.remaining(steps[sides == side], shrink) for side in (-1, 0, 1))
+        return [job for group in groups for job in self._partition(group, shrink, np.inf)]
 
     def _partition(self, steps: Floats, shrink: float, allowance: float) -> list[Job]:
         """One job for all the steps, or the best partitions of their halves if those cost less.
@@ -125,7 +127,7 @@ class Planner:
         self._idle += building if price > self._reach else -building
         trivial = SHARES.trivial * building
         if (self._sharing or len(steps) == 1) and price <= trivial:
-            if self._counted(whole, whole.advance, SHARES.ahead * trivial):
+            if self._advanced(whole, SHARES.ahead * trivial):
                 return []
             price = whole.remaining_seconds
         allowance = min(allowance, SHARES.planning * price + 2 * building)
@@ -141,6 +143,11 @@ class Planner:
             if _price(parts) > price and not apart:
                 return [whole]
         return parts
+
+    def _advanced(self, job: Job, seconds: float) -> bool:
+        if job not in self._paused[self._final]:
+            self._paused[self._final].append(job)
+        return self._counted(job, job.advance, seconds)
 
     def _counted(self, job: Job, work: Callable[[float], bool | None], seconds: float) -> bool:
         before, start = job.spent, self.search.clock.elapsed
