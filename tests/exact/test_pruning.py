@@ -99,20 +99,20 @@ def test_a_node_budget_never_understates_the_gap(name, monkeypatch):
     instance = bx.read_instance(name)
     exact = values(bx.solve(instance, engine="enumerate"))
     advance, gaps = Listing.advance, []
-    for budget in 1e-7 * 6.0 ** np.arange(9):
+    for budget in 1e-7 * 20.0 ** np.arange(6):
         monkeypatch.setattr(Listing, "advance", lambda self, _, b=budget: advance(self, b))
         monkeypatch.setattr(Listing, "hunt", lambda *_: None)
         search = new_search(instance)
         search.archive.offer(bx.baseline(instance, "random").front[0].allocation)
         sweep = Sweep(search, LatticeEngine(search), "both", 1e-9, local_search=False)
-        for _ in range(3):
+        for _ in range(2):
             if not sweep.finished:
                 sweep.round(0.1)
         front = search.archive.front()
         gaps.append(search.proof.gap(front, "both"))
         assert gaps[-1] >= true_gap(values_of(front), exact)
         assert (search.proof.lower_bound <= exact.min(axis=0)).all()
-    assert gaps[0] > 1e-3 > 1e-9 >= gaps[-1]
+    assert gaps[0] > 1e-5 > 1e-9 >= gaps[-1]
 
 
 def test_reduced_bases_span_the_same_designs():

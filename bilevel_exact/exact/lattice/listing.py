@@ -19,6 +19,9 @@ from bilevel_exact.geometry.space import Space
 _OFFER_SECONDS = 2e-4  # what a true evaluation costs
 _REDUCTION_SHARE = 0.05  # of a search's price, spent first on a better basis
 _TRUSTED_SHARE = 0.02  # the sample's estimate counts for as much as this share of real progress
+_OUTGROWN = (
+    0.5  # once its steps' slack has shrunk by this, a search soon pauses, to be planned anew
+)
 _LEEWAYS, _BISECTIONS = (-4.0, 3.0), 5  # the range of a hunt's pruning, in standard deviations
 _KERNEL_LEEWAY, _KERNEL_TRIES = 0.5, 200  # a hunt looks for designs at this many leaves at least
 _LEAST_PATIENCE = 3000  # nodes for one of them
@@ -157,6 +160,7 @@ class Listing:
 
     def _run(self, traversal: Traversal, seconds: float, profile: Floats | float = 1.0) -> bool:
         search, end, changed = self.search, self.spent + seconds, True
+        slack = self.ellipsoid.rest(self.steps) - self.ellipsoid.spare
         while True:
             changed |= self._offer_waiting()
             if self._waiting:
@@ -165,7 +169,9 @@ class Listing:
                 steps = np.ascontiguousarray(search.remaining(self.steps, self.shrink))
                 if not len(steps):
                     return True
-                layout.set_radii(traversal.upper, self.ellipsoid.rest(steps), profile)
+                layout.set_radii(traversal.upper, rest := self.ellipsoid.rest(steps), profile)
+                if 0 < rest - self.ellipsoid.spare < _OUTGROWN * slack:
+                    end = min(end, self.spent + 2 * building_seconds(len(self.space)))
                 w, floors = search.archive.witnesses
                 traversal.leaves = traversal.leaves._replace(
                     steps=steps, witnesses=w, floors=floors

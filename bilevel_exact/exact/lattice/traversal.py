@@ -25,7 +25,7 @@ class Traversal:
     ) -> None:
         self.upper, self.lower, self.leaves = upper, lower, leaves
         count = next(lanes for nodes, lanes in _LANES if expected <= nodes)
-        tasks = split(upper, leaves.kernel_size, 1 if count == 1 else _TASKS * count)
+        tasks = split(upper, leaves.kernel_size, int(min(expected / _FIRST_TURN, _TASKS * count)))
         self._top, self._turn, self.nodes = tasks.top, _FIRST_TURN, 0
         self._lanes = [
             (
