@@ -45,14 +45,14 @@ def product(left: Array, right: Array, tick: Tick) -> Array:
 
 def whitening(matrix: Array, tick: Tick) -> Array | None:
     """An exact X with X'AX within NEAR of the identity; None if the semidefinite A is singular."""
-    integers = [fmpq_mat([row]).numer_denom()[0].entries() for row in matrix.tolist()]
-    if fmpq_mat(integers).det() == 0:
-        return None
     identity = exact(np.eye(len(matrix)))
     root, image = identity, matrix
-    for _ in range(100):
-        root = product(root, exact(_guess_inverse_root(rounded(image))), tick)
-        image = product(root.T, product(matrix, root, tick), tick)
+    for turn in range(100):
+        if turn == 2 and fmpq_mat(matrix.tolist()).det() == 0:  # then no X would ever do
+            return None
+        step = exact(_guess_inverse_root(rounded(image)))
+        root = product(root, step, tick) if turn else step
+        image = product(step.T, product(image, step, tick), tick)
         # No eigenvalue of a matrix exceeds the largest sum of magnitudes in a row.
         if Ball.of(image - identity).size.max() * len(matrix) < float(NEAR) / 2:
             return root

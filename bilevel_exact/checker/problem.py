@@ -1,6 +1,7 @@
 """The subjects, the allowed designs and a design's covariance, from a saved instance. All exact."""
 
 import itertools
+import math
 import re
 from fractions import Fraction
 from typing import Any
@@ -32,8 +33,15 @@ class Problem:
         self.levels = [len(covariate.get("levels", ())) for covariate in self.covariates]
         self.terms = self._terms(saved["model"], saved["terms"])
         self.z = self.code([covariate["values"] for covariate in self.covariates])
+        self.n, self.p = len(self.z), len(self.terms)
+        # Scaling a term changes no criterion. These units leave only powers of 2 to divide by.
+        self.units = np.full(self.p, fmpq(1))
         self.h = self.expand(self.z)
-        self.n, self.p = self.h.shape
+        for k, column in enumerate(self.h.T):
+            tick()
+            common = math.lcm(*{int(value.q) for value in column})
+            self.units[k] = fmpq(common, 2 ** (common.bit_length() - 1))
+            column *= self.units[k]
         # Σ = aA⁻¹ + bB⁻¹, where A is H'H of arm -1 and B that of arm 1.
         self.a, self.b = (decimal(variance) / 4 for variance in saved.get("variances", (1, 1)))
         require(self.a > 0 and self.b > 0, "a variance is not positive")
@@ -88,7 +96,7 @@ class Problem:
 
     def expand(self, z: Array) -> Array:
         """h(z) for each row of z."""
-        h = np.full((len(z), len(self.terms)), fmpq(1))
+        h = np.tile(self.units, (len(z), 1))
         for term, j in np.argwhere(self.terms).tolist():
             self.tick()
             h[:, term] *= self.factor(j, int(self.terms[term, j]), z[:, j])
@@ -96,7 +104,7 @@ class Problem:
 
     def _uniform_moments(self) -> Array:
         """M = E[hh'] for independent covariates, each uniform on its levels or on [-1, 1]."""
-        moments = np.full((self.p, self.p), fmpq(1))
+        moments = np.outer(self.units, self.units)
         for j, (levels, numbers) in enumerate(zip(self.levels, self.terms.T, strict=True)):
             self.tick()
             if levels:

@@ -44,7 +44,7 @@ class Worst:
             raise Undecided("the model has too many squares")
         # From here on each number is a sum of entries of S/limit, times factors within [-1, 1].
         # `error` bounds the rounding in any of them, and a halving adds a hundredth (Lemma 5).
-        form = rounded(sigma / limit)
+        form = rounded(sigma * np.outer(problem.units, problem.units) / limit)
         error = (problem.p**2 + 1000) * ULP * (1 + np.abs(form).sum())
         return self._search(form, problem.terms, list(self.ends), error)
 

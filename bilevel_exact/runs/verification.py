@@ -25,6 +25,8 @@ from bilevel_exact.fronts import staircase
 from bilevel_exact.fronts.points import ranked, upper_values, values_of
 from bilevel_exact.fronts.result import Result
 from bilevel_exact.fronts.wording import counted
+from bilevel_exact.geometry.patterns import patterns_of
+from bilevel_exact.geometry.reduction import MAX_PATTERNS
 from bilevel_exact.keywords import public
 from bilevel_exact.runs import consistency
 from bilevel_exact.runs.certification import Certification
@@ -301,6 +303,8 @@ class _Audit:
         free, name = int(np.count_nonzero(instance.constraints.pinned == 0)), self.asked.engine
         if not named and finder == "lattice" and 2**free * instance.p**2 <= _ENUMERATION_WORK:
             name = "enumerate"
+        if not named and len(patterns_of(instance)) > MAX_PATTERNS:
+            return Check(title, "unchecked", "there are too many subjects for an engine's search")
         if self.clock.stopped:
             return Check(title, "unchecked", f"no time to search the steps with {name}")
         settings = Settings.checked(

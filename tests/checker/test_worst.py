@@ -42,7 +42,7 @@ def test_branching_agrees_with_a_list_of_all_vertices(kinds, model):
     problem = Problem(instance_record(instance))
     ends = [range(k) if k else (-1, 1) for k in problem.levels]
     z = np.array(list(itertools.product(*ends)))
-    h = np.ones((len(z), problem.p))
+    h = np.tile(rounded(problem.units), (len(z), 1))
     for term, j in np.argwhere(problem.terms):
         h[:, term] *= problem.factor(j, problem.terms[term, j], z[:, j])
     sigma = problem.covariance(instance.constraints.sample(np.random.default_rng(0)))
