@@ -6,8 +6,10 @@ This folder runs wherever it is copied, on NumPy, numba and python-flint. Read i
 
     arithmetic   exact matrices, and floats that carry a bound on their error
     problem      the subjects, the allowed designs, and a design's covariance
-    worst        whether a design's G reaches a limit
     walk         the integer points of an ellipsoid
+    signs        the signs at which a quadratic form is low
+    worst        whether a design's G reaches a limit
+    bounds       lower bounds on the criteria
     boxes        the proof that a box of the (I, G) plane holds no design
     claims       what a result says, and the verdict
 

@@ -7,7 +7,8 @@ import numpy as np
 from flint import fmpq
 
 from .arithmetic import NEAR, ULP, Array, Refuted, Undecided, exact
-from .boxes import Designs, Found, Hint
+from .bounds import Hint
+from .boxes import Designs, Found
 from .problem import Problem, require
 from .worst import Worst
 
@@ -120,26 +121,23 @@ def read_certificate(certificate: Record, problem: Problem) -> tuple[Designs, li
     witnesses = _numbers(certificate, "witnesses", None, len(problem.levels))
     require(len(witnesses) <= 4096, "it has too many witnesses")
     designs, hints = Designs(problem, witnesses), []
-    m, groups = len(designs.counts), len(designs.half)
+    m, groups, criteria = len(designs.counts), len(designs.half), 1 + len(witnesses)
     for entry in certificate["proofs"]:
-        shapes = {"weights": 1 + len(witnesses), "centre": problem.n, "pulls": groups, "shifts": m}
-        arrays = {name: _numbers(entry, name, size) for name, size in shapes.items()}
+        sizes = {"weights": criteria, "stretches": criteria, "centre": problem.n, "pulls": groups}
+        sizes["scales"] = m + groups
+        arrays = {name: _numbers(entry, name, size) for name, size in sizes.items()}
         basis, boxes = _numbers(entry, "basis", None, m), _corners(entry["boxes"])
-        require(
-            (basis == basis.round()).all() and (abs(basis) < 2**52).all(), "a basis is not whole"
-        )
+        require((basis == basis.round().clip(-1e15, 1e15)).all(), "a basis is not whole")
         require(type(entry["kernel"]) is int, "a kernel's size is not a whole number")
         require(0 < len(boxes) <= 4096 and (boxes > -np.inf).all(), "a list of boxes is impossible")
-        arrays |= {"boxes": boxes, "basis": basis, "scales": _numbers(entry, "scales", m + groups)}
-        hints.append(
-            Hint(stretch=float(_numbers(entry, "stretch")), kernel=entry["kernel"], **arrays)
-        )
+        search, kernel = entry["search"], entry["kernel"]
+        hints.append(Hint(boxes, search=search, basis=basis, kernel=kernel, **arrays))
     return designs, hints
 
 
 def _numbers(entry: Record, name: str, *shape: Any) -> Array:
     array = np.array(entry[name], float)
-    if shape and shape[0] is None:  # any number of rows
+    if shape[0] is None:  # any number of rows
         shape = (len(entry[name]), *shape[1:])
         array = array if array.size else np.zeros(shape)
     require(array.shape == shape and np.isfinite(array).all(), f"{name} has the wrong size or kind")

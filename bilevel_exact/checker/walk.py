@@ -123,7 +123,7 @@ def nodes(
 # Kernels allocate nothing, so they count no references. Only an installed copy caches them.
 _PLAIN: dict[str, Any] = {"nogil": True, "_nrt": False, "error_model": "numpy"}
 _summing = numba.njit(fastmath={"reassoc", "contract"}, forceinline=True, **_PLAIN)
-_CACHED = __name__ != "checker.walk" and os.access(os.path.dirname(__file__), os.W_OK)
+CACHED = __name__ != "checker.walk" and os.access(os.path.dirname(__file__), os.W_OK)
 
 
 @_summing
@@ -145,7 +145,7 @@ def _project(tree: Tree, level: int, y: float, projections: Array) -> float:
     return total
 
 
-@numba.njit(cache=_CACHED, **_PLAIN)
+@numba.njit(cache=CACHED, **_PLAIN)
 def _walk(
     tree: Tree,
     starts: Array,

@@ -5,8 +5,9 @@ import math
 import numpy as np
 from flint import fmpq
 
-from .arithmetic import ULP, Array, Ball, Undecided, largest_eigenvalue, rounded
+from .arithmetic import ULP, Array, Ball, Undecided, rounded
 from .problem import Problem
+from .signs import signs
 
 # Column k holds the Bernstein coefficients of z^k on [-1, 1], for the degree 4.
 _BERNSTEIN = np.array(
@@ -43,7 +44,7 @@ class Worst:
         if len(self.squared) > _MOST_SQUARES:
             raise Undecided("the model has too many squares")
         # From here on each number is a sum of entries of S/limit, times factors within [-1, 1].
-        # `error` bounds the rounding in any of them, and a halving adds a hundredth (Lemma 5).
+        # `error` bounds the rounding in any of them, and a halving adds a hundredth (Lemma 6).
         form = rounded(sigma * np.outer(problem.units, problem.units) / limit)
         error = (problem.p**2 + 1000) * ULP * (1 + np.abs(form).sum())
         return self._search(form, problem.terms, list(self.ends), error)
@@ -54,13 +55,16 @@ class Worst:
         vertices = math.prod(len(self.ends[j]) for j in free)
         if not free or vertices * 5 ** len(self.squared) <= _LISTED:
             return self._list(form, terms, free, error)
-        # If form ⪯ diag(μ) and μ ≥ 0, then h'(form)h ≤ Σμ, as no entry of h exceeds 1 in size.
-        guess = _guess_multipliers(form)
-        multipliers = Ball(guess) + largest_eigenvalue(Ball(form) - np.diag(guess))
-        if Ball(multipliers.size).sum().upper < 1 - error:
-            return False
+        if not self.squared and np.count_nonzero(terms, axis=1).max() == 1:
+            # In a linear model h lies in the cube, where a convex form is highest at a corner.
+            margin = Ball(np.diag(np.arange(len(form)) == 0) * (1 - 2 * error)) - form
+            corners = signs(margin, self.problem.tick)
+            if all(len(self.ends[j]) == 2 for j in free):  # then each corner is a subject
+                return any(self._halve(h @ form @ h, error, 0) for h in corners)
+            if next(corners, None) is None:
+                return False
         # Fix one covariate. Terms that differ only in its factor then merge.
-        j = max(free, key=lambda j: np.abs(form[terms[:, j] > 0, 0]).sum())
+        j = max(free, key=lambda j: len(self.ends[j]))
         others = np.where(np.arange(terms.shape[1]) == j, 0, terms)
         merged, into = np.unique(others, axis=0, return_inverse=True)
         for scales in self._factors(j, terms):
@@ -115,14 +119,3 @@ class Worst:
             parts = [np.array([row[0] for row in rows]), np.array([row[-1] for row in rows])]
         parts.sort(key=np.max, reverse=True)
         return any(self._halve(part, 1.01 * error, depth + 1) for part in parts)
-
-
-def _guess_multipliers(form: Array) -> Array:
-    """Those of the semidefinite relaxation, by ascent on unit vectors."""
-    vectors = np.random.default_rng(0).normal(size=(len(form), 8))
-    couplings = form - np.diag(form.diagonal())
-    couplings -= np.linalg.eigvalsh(couplings)[0] / 2 * np.eye(len(form))
-    for _ in range(60):
-        vectors = couplings @ vectors
-        vectors /= np.sqrt((vectors * vectors).sum(axis=1, keepdims=True)) + 1e-100
-    return ((form @ vectors) * vectors).sum(axis=1)

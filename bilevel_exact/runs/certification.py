@@ -6,11 +6,10 @@ import numpy as np
 
 from bilevel_exact.arrays import Floats
 from bilevel_exact.checker.arithmetic import Undecided
-from bilevel_exact.checker.boxes import Hint
+from bilevel_exact.checker.bounds import Hint
 from bilevel_exact.checker.claims import CERTIFICATE, covered
 from bilevel_exact.clock import Clock
 from bilevel_exact.fronts import staircase
-from bilevel_exact.geometry.reduction import MAX_PATTERNS
 from bilevel_exact.runs.hints import Hints, Plan
 
 _HOPELESS = 1e6  # estimated seconds, beyond which a tree is not begun even without a time limit
@@ -62,8 +61,6 @@ class Certification:
         boxes, skipped = _widened(self.left(claims)), 0.0
         if not len(boxes):
             return 0.0
-        if not 0 < len(self.hints.space) <= MAX_PATTERNS:
-            return np.inf
         phase = self.clock.within(share * self.clock.remaining)
         kinds = np.isinf(boxes) @ [1, 2]  # each end has a shape of its own
         wholes = [self.hints.plan(boxes[kinds == kind]) for kind in np.unique(kinds)]
@@ -72,8 +69,8 @@ class Certification:
             if plan.seconds > min(_HOPELESS, 4 * self.threads * phase.remaining):
                 skipped += plan.seconds
                 continue
-            if plan.seconds > 20 * self.hints.overhead:
-                better = self.hints.plan(plan.hint.boxes, plan.hint.basis, plan.seconds / 20)
+            if plan.hint.search == "lattice" and plan.seconds > 20 * self.hints.overhead:
+                better = self.hints.plan(plan.hint.boxes, plan.hint, plan.seconds / 20)
                 plan = better if better.seconds < 1.5 * plan.seconds else plan
             if plan.seconds > 1.5 * self.threads * phase.remaining:
                 skipped += plan.seconds
@@ -99,9 +96,9 @@ class Certification:
     def _split(self, whole: Plan) -> list[Plan]:
         """Halve a group of boxes for as long as that may pay."""
         boxes, overhead = whole.hint.boxes, self.hints.overhead
-        if len(boxes) == 1 or whole.seconds < 4 * overhead:
+        if len(boxes) == 1 or whole.hint.search == "none" or whole.seconds < 4 * overhead:
             return [whole]
-        halves = [self.hints.plan(part, whole.hint.basis) for part in np.array_split(boxes, 2)]
+        halves = [self.hints.plan(part, whole.hint) for part in np.array_split(boxes, 2)]
         least = min(half.seconds for half in halves)
         if least > min(_HOPELESS, 100 * len(boxes) * self.threads * self.clock.remaining):
             return halves

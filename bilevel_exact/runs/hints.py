@@ -3,13 +3,19 @@
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from bilevel_exact.arrays import Floats, Ints
 from bilevel_exact.checker.arithmetic import Undecided
-from bilevel_exact.checker.boxes import Designs, Hint
+from bilevel_exact.checker.bounds import Hint
+from bilevel_exact.checker.boxes import MOST_SIGNS, Designs
+from bilevel_exact.checker.signs import MOST_BRANCHED
+from bilevel_exact.exact.lattice.sign_bound import SignBound
+from bilevel_exact.exact.search import Search
+from bilevel_exact.problem.signs import kernel as sign_kernel
+from bilevel_exact.problem.signs import tree as sign_tree
 from bilevel_exact.checker.problem import Problem
 from bilevel_exact.checker.walk import Lattice, Tree, nodes
 from bilevel_exact.clock import Clock
@@ -17,13 +23,15 @@ from bilevel_exact.fronts.result import Result
 from bilevel_exact.geometry.bounds import cutoffs_of
 from bilevel_exact.geometry.ellipsoid import enclose
 from bilevel_exact.geometry.patterns import Patterns, patterns_of
-from bilevel_exact.geometry.reduction import Basis, kernel_first, reduce
+from bilevel_exact.geometry.reduction import MAX_PATTERNS, Basis, kernel_first, reduce
 from bilevel_exact.geometry.relaxation import Relaxation, Relaxed
 from bilevel_exact.geometry.space import Space
 from bilevel_exact.problem.witnesses import Witnesses
 
 # What the checker's work takes on one core. These only choose between plans.
 _NODE_SECONDS, _LEAF_SECONDS = 5e-8, 2.5e-6  # the second times p
+_SIGN_NODE_SECONDS = 3e-4
+_SIGNS_FROM, _SIGN_PROBE = 40, 100_000_000  # patterns; multiplications that price a tree of signs
 _SAMPLE, _STRIDE = 400, 3  # nodes that are followed to price a tree, and levels between draws
 _WITNESSES, _EXCHANGES, _WITNESS_SECONDS = 256, 4, 30.0
 _ACCURACY = 1e-7  # finer than a run's, so that the run's bounds are covered
@@ -42,7 +50,10 @@ def _by_floor(w: Floats) -> Witnesses:
 
 
 class Hints:
-    """Patterns, groups and witnesses are in the checker's order."""
+    """Patterns, groups and witnesses are in the checker's order.
+
+    To `SignBound`, this stands for a search: it has an `instance`, a `relaxation` and `relaxed`.
+    """
 
     def __init__(self, result: Result, problem: Problem, clock: Clock) -> None:
         self.instance, self.clock = result.instance, clock
@@ -66,12 +77,12 @@ class Hints:
             high=(middle + half)[groups],
             total=space.total if half[0] == 0 else None,
         )
-        self._relaxation = Relaxation(self.space, _ACCURACY)
+        self.relaxation = Relaxation(self.space, _ACCURACY)
         self._w = self.instance.whitened(self._z)
         self._witnesses = _by_floor(self._w)
         self._rng = np.random.default_rng(0)
         # What it costs to make a tree's hint and to check it, before any walk.
-        self.overhead = 0.02 + 2e-7 * len(self.space) ** 3
+        self.overhead = 0.02 + 2e-7 * min(len(self.space), MAX_PATTERNS) ** 3
 
     def _first_witnesses(self, result: Result) -> Floats:
         """The highest points of the floor and of the relaxation, and the front's worst cases."""
@@ -116,7 +127,7 @@ class Hints:
 
     def linear(self, box: Floats) -> Hint | None:
         """The relaxation's tangent for as much of `box` as it proves; None if that is the floor."""
-        relaxed = self._relaxed(box[None])
+        relaxed = self.relaxed(box[None])
         if relaxed.ideal:
             return None
         factor = np.clip(relaxed.factors(box[None])[0] / (1 + _MARGIN), 1e-9, 1)
@@ -124,46 +135,92 @@ class Hints:
         hint.pulls[self._groups] = relaxed.prices
         return self._levelled(hint)
 
-    def plan(self, boxes: Floats, basis: Ints | None = None, effort: float = 0.0) -> Plan:
-        """One tree for all `boxes`. `effort` is the time to spend on reducing `basis` further."""
-        space, relaxed = self.space, self._relaxed(boxes)
-        if np.isinf(boxes[:, 1]).any():
-            relaxed = replace(relaxed, w=relaxed.w[:0], weights=relaxed.weights[:1])
+    def plan(self, boxes: Floats, like: Hint | None = None, effort: float = 0.0) -> Plan:
+        """One search for all `boxes`: of the kind of `like`, or else the cheaper one.
+
+        `effort` is the time to spend on reducing the basis of `like` further.
+        """
+        if like is not None:
+            by_signs = like.search == "signs"
+            return (
+                self._by_signs(boxes) if by_signs else self._by_lattice(boxes, like.basis, effort)
+            )
+        size, p = len(self.space), self.instance.p
+        plans = [Plan(self._hint(boxes, self._w[:0], np.ones(1), None), np.inf)]
+        # The semidefinite bound is weak unless the moments are about as many as the patterns.
+        if _SIGNS_FROM <= size <= p * (p + 1) and self.space.counts.sum() <= MOST_SIGNS:
+            plans.append(self._by_signs(boxes))
+        if 0 < size <= MAX_PATTERNS and plans[-1].seconds > 2 * self.overhead:
+            plans.append(self._by_lattice(boxes, None, 0.0))
+        return min(plans[::-1], key=lambda plan: plan.seconds)
+
+    def _by_lattice(self, boxes: Floats, basis: Ints | None, effort: float) -> Plan:
+        space, relaxed = self.space, self.relaxed(boxes)
         start = self._kernel if basis is None else replace(self._kernel, vectors=basis)
         ellipsoid = enclose(space, relaxed, boxes, start.kernel)
         reduced = reduce(start, ellipsoid.rows, effort + self.overhead / 8, self.clock)
-        weights, stretch = ellipsoid.weights, 1.0
-        if space.shares[0] == space.shares[1] and (used := weights > 0).any():
-            # Stretched to the boxes' edge, the checker's inequality is Jensen's.
-            cutoffs = cutoffs_of(boxes, len(relaxed.w))[:, used] @ weights[used]
-            stretch = max(1.0, cutoffs.max() / (ellipsoid.values @ weights))
-        hint = self._hint(boxes, relaxed.w, weights / stretch**2, relaxed.d)
+        hint = self._stretched(boxes, relaxed, ellipsoid.weights)
         rows = np.append(np.arange(len(space)), len(space) + self._groups)
         hint.scales[rows] = np.abs(ellipsoid.rows[: len(rows), :-1]).max(axis=1)
-        hint = self._levelled(
-            hint._replace(stretch=stretch, basis=reduced.vectors, kernel=reduced.kernel_size)
-        )
+        hint = hint._replace(search="lattice", basis=reduced.vectors, kernel=reduced.kernel_size)
+        hint = self._levelled(hint)
         return Plan(hint, self._price(hint))
+
+    def _by_signs(self, boxes: Floats) -> Plan:
+        """The solver's own search, run for a moment, tells how large the tree is."""
+        space = self.space
+        bound = SignBound(cast(Search, self), boxes, self.clock)
+        relaxed, signs, radius = bound.relaxed, bound.signs, bound.radius(boxes)
+        hint = self._stretched(boxes, relaxed, bound.weights)._replace(search="signs")
+        share = bound.weights @ bound.values / (relaxed.weights @ bound.values)
+        hint.pulls[self._groups] = share * relaxed.prices
+        hint = self._levelled(hint)
+        curvature = self.designs.form(hint).middle.diagonal()[:-1] @ space.counts
+        tight = 2 * (space.high - space.low <= 2) * curvature / space.counts.sum()
+        hint.scales[len(space) + self._groups] = np.sqrt(tight / (space.sums @ space.counts))
+        node_seconds = _SIGN_NODE_SECONDS * (1 + (len(signs.form) / 100) ** 2)
+        if len(signs.form) > MOST_BRANCHED:
+            root = sign_tree.root_bound(signs.form, sign_tree.relax(signs.form, bound.vectors, 1))
+            return Plan(hint, 20 * node_seconds if root > radius else np.inf)
+        lane = sign_tree.new_lane(signs, bound.vectors, 128, greedy=False)
+        sign_kernel.walk(lane, radius, _SIGN_PROBE)
+        with np.errstate(divide="ignore"):
+            return Plan(hint, node_seconds * lane.counters[sign_kernel.NODES] / lane.share[0])
+
+    def _stretched(self, boxes: Floats, relaxed: Relaxed, weights: Floats) -> Hint:
+        """Stretched to the boxes' edge, the checker's inequality is geometry's: Jensen's."""
+        stretches = np.ones(len(weights))
+        if self.space.shares[0] == self.space.shares[1]:
+            cutoffs = cutoffs_of(boxes, len(relaxed.w)).max(axis=0)
+            stretches = cutoffs / relaxed.centre.values(self.space, relaxed.w)
+        hint = self._hint(boxes, relaxed.w, weights / stretches**2, relaxed.d)
+        hint.stretches[self._places(relaxed.w)] = stretches
+        return hint
 
     @cached_property
     def _kernel(self) -> Basis:
         return kernel_first(self.space, self.clock)
 
-    def _relaxed(self, boxes: Floats) -> Relaxed:
+    def relaxed(self, boxes: Floats) -> Relaxed:
         corner = cutoffs_of(boxes, 1).max(axis=0)
-        return self._relaxation.for_step(corner, self._witnesses, self.clock)
+        relaxed = self.relaxation.for_step(corner, self._witnesses, self.clock)
+        if np.isinf(corner[1]):  # no witness has a cutoff
+            relaxed = replace(relaxed, w=relaxed.w[:0], weights=relaxed.weights[:1])
+        return relaxed
+
+    def _places(self, w: Floats) -> list[int]:
+        """Those of I and of the witnesses `w` among a hint's weights."""
+        return [0, *(1 + int(np.abs(self._w - row).sum(axis=1).argmin()) for row in w)]
 
     def _hint(self, boxes: Floats, w: Floats, weights: Floats, d: Floats | None) -> Hint:
         """`weights` are those of I and of the witnesses `w`."""
         m, groups, patterns = len(self.space), len(self.designs.half), self._patterns
-        spread = np.append(weights[0], np.zeros(len(self._w)))
-        for row, weight in zip(w, weights[1:], strict=True):
-            spread[1 + np.abs(self._w - row).sum(axis=1).argmin()] += weight
+        spread = np.bincount(self._places(w), weights, 1 + len(self._w))
         centre, free = patterns.pinned.astype(float), patterns.pattern >= 0
         if d is not None:
             centre[free] = (d / patterns.counts)[patterns.pattern[free]]
-        pulls, shifts, scales = np.zeros(groups), np.zeros(m), np.zeros(m + groups)
-        return Hint(boxes, spread, centre, 1.0, pulls, shifts, scales, np.zeros((0, m)), 0)
+        pulls, scales, basis = np.zeros(groups), np.zeros(m + groups), np.zeros((0, m))
+        return Hint(boxes, spread, np.ones(len(spread)), centre, pulls, scales, "none", basis, 0)
 
     def _levelled(self, hint: Hint) -> Hint:
         """With fixed sizes the slopes' mean is of no effect, and geometry leaves it out."""

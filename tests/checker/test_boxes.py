@@ -1,5 +1,6 @@
 """A box is accepted only if it is empty, whatever the hints; and every true front is certified."""
 
+import contextlib
 import itertools
 import json
 from fractions import Fraction
@@ -11,9 +12,10 @@ from forgery import failed, record_of, saved, without_point
 
 import bilevel_exact as bx
 from bilevel_exact.checker import claims
-from bilevel_exact.checker.arithmetic import Refuted, Undecided
+from bilevel_exact.checker.arithmetic import Ball, Refuted, Undecided
 from bilevel_exact.checker.boxes import Found
 from bilevel_exact.checker.problem import Problem
+from bilevel_exact.checker.signs import signs
 from bilevel_exact.clock import Clock
 from bilevel_exact.runs.hints import Hints
 
@@ -55,7 +57,7 @@ def test_the_relaxations_bound_is_certified_where_no_search_is_possible(options)
 def changed(hint, rng):
     """A hint with random damage to some of its fields, from slight to gross."""
     fields = {}
-    for name in rng.choice(["weights", "centre", "stretch", "pulls", "shifts", "scales"], 2):
+    for name in rng.choice(["weights", "centre", "stretches", "pulls", "scales"], 2):
         value, size = getattr(hint, name), rng.choice([1e-9, 1e-3, 0.1])
         noise = size * rng.normal(size=np.shape(value))
         fields[name] = value * (1 + 3 * noise) + noise * rng.choice([0, 0.01])
@@ -143,11 +145,11 @@ def test_a_box_is_accepted_just_if_brute_force_in_fractions_finds_it_empty(kind,
             empty = not any(average < i and worst < g for average, worst in values)
             hint = hints.plan(box[None]).hint
             outcomes.add(empty)
+            for search in ("lattice", "signs"):
+                with contextlib.nullcontext() if empty else pytest.raises(Found):
+                    hints.designs.prove(hint._replace(search=search))
             if empty:
-                hints.designs.prove(hint)
                 continue
-            with pytest.raises(Found):
-                hints.designs.prove(hint)
             for _ in range(3):
                 assert not accepts(hints.designs, changed(hint, rng))
     assert outcomes == {True, False}
@@ -193,6 +195,32 @@ def test_no_hints_hide_a_removed_point(source, tmp_path):
     with pytest.raises(Undecided, match="proves only a gap"):
         claims.check(false, designs, honest)
     assert "claimed not to exist" in failed(saved(false, tmp_path))["certificate"]
+
+
+@pytest.mark.parametrize("options", [{}, {"arm_sizes": "4:3", "pin": {0: 1}, "variances": "2:1"}])
+def test_signs_prove_the_steps_of_a_model_with_many_moments(options):
+    z = np.random.default_rng(0).choice([-1, 1], (44, 9))
+    result = bx.solve(bx.Instance(z, **options), criterion="I", gap=0.03, threads=1)
+    hints, (point,) = hints_for(result), result.front
+    plan = hints._by_signs(np.array([[result.lower_bound.I, np.inf]]))
+    assert not hints.designs.flat(plan.hint)
+    hints.designs.prove(plan.hint)
+    assert not accepts(
+        hints.designs, plan.hint._replace(boxes=np.array([[point.I * 1.001, np.inf]]))
+    )
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_no_vector_of_signs_is_lost(seed):
+    rng = np.random.default_rng(seed)
+    form = rng.integers(-9, 10, (11, 11)).astype(float)
+    form += form.T
+    x = np.array([(1, *rest) for rest in itertools.product((-1, 1), repeat=10)])
+    values = ((x @ form) * x).sum(axis=1)
+    level = np.sort(values)[3 * seed]
+    form[0, 0] -= level
+    found = sorted(tuple(signs_) for signs_ in signs(Ball(form), lambda: None))
+    assert found == sorted(map(tuple, x[values <= level]))
 
 
 def test_threads_share_a_tree_without_losing_a_node():

@@ -14,32 +14,32 @@ from bilevel_exact.problem import terms
 from bilevel_exact.problem.constraints import Constraints
 
 
-def small_radius(patch):
+def small_radius(patch, factor):
     rest = Ellipsoid.rest
-    patch.setattr(Ellipsoid, "rest", lambda self, steps: 0.5 * rest(self, steps))
+    patch.setattr(Ellipsoid, "rest", lambda self, steps: factor * rest(self, steps))
 
 
-def bold_pruning(patch):
+def bold_pruning(patch, factor):
     """A branch is dropped if it uses up its radius early."""
     plain = layout.set_radii
 
     def bolder(tree, rest, profile=1.0):
-        usual = np.linspace(1, 0.02, len(tree.radii) - 1) ** 0.9
+        usual = np.linspace(1, 0.02, len(tree.radii) - 1) ** (1.5 - factor)
         plain(tree, rest, profile * usual)
 
     patch.setattr(layout, "set_radii", bolder)
 
 
-def wrong_moments(patch):
+def wrong_moments(patch, factor):
     mean = terms._mean_product
     patch.setattr(
         terms,
         "_mean_product",
-        lambda c, a, b: Fraction(1, 2) if (a, b) == (1, 1) and not c.levels else mean(c, a, b),
+        lambda c, a, b: Fraction(factor) if (a, b) == (1, 1) and not c.levels else mean(c, a, b),
     )
 
 
-def wrong_symmetry(patch):
+def wrong_symmetry(patch, factor):
     """Mirror images are skipped, though the arms' variances differ."""
     patch.setattr(Constraints, "symmetric", property(lambda self: True), raising=False)
 
@@ -62,12 +62,18 @@ def test_a_sabotaged_solver_is_caught(sabotage, check, tmp_path):
     start, name = Sweep.__init__, "random:n24-c2-b1-s2"
     true = bx.solve(name, threads=1, **options)
     with pytest.MonkeyPatch.context() as patch:
-        sabotage(patch)
-        # Local search would find the points that the damaged proof loses, and give it away.
-        patch.setattr(Sweep, "__init__", lambda *a, **k: start(*a, **k | {"local_search": False}))
-        false = bx.solve(name, threads=1, **options)
-        assert false.status == "optimal"
-        assert points(false) != points(true)
+        for factor in (0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1):
+            patch.undo()
+            sabotage(patch, factor)
+            # Local search would find the points that the damaged proof loses, and give it away.
+            patch.setattr(
+                Sweep, "__init__", lambda *a, **k: start(*a, **k | {"local_search": False})
+            )
+            false = bx.solve(name, threads=1, **options)
+            if false.status == "optimal" and points(false) != points(true):
+                break
+        else:
+            pytest.fail("the sabotage never led to a false front")
         # The hints come from the damaged solver too.
         assert not bx.verify(saved(record_of(false), tmp_path), threads=1, strict=True).certified
     assert list(failed(tmp_path)) == [check]

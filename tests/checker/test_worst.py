@@ -35,7 +35,8 @@ def test_criteria_and_constraints_are_the_oracles(name):
 
 
 @pytest.mark.parametrize(
-    ("kinds", "model"), [("c" * 9 + "bbbbl", "linear"), ("ccbbbbbbbl", "interactions")]
+    ("kinds", "model"),
+    [("c" * 9 + "bbbbl", "linear"), ("c" * 13, "linear"), ("ccbbbbbbbl", "interactions")],
 )
 def test_branching_agrees_with_a_list_of_all_vertices(kinds, model):
     instance = bx.Instance(draw(kinds, 170 if model == "interactions" else 40, 1), model=model)

@@ -13,7 +13,7 @@ from forgery import failed, record_of, saved, without_point
 
 import bilevel_exact as bx
 from bilevel_exact.checker.problem import Problem
-from bilevel_exact.runs import certification
+from bilevel_exact.runs import hints
 
 VERSION_1 = ROOT / "tests" / "fixtures" / "version-1"
 
@@ -42,7 +42,7 @@ def test_a_named_engine_gives_a_second_proof(finder, second, words):
 
 
 def test_what_the_checker_cannot_reach_is_only_proven_again(cli, monkeypatch):
-    monkeypatch.setattr(certification, "MAX_PATTERNS", 0)
+    monkeypatch.setattr(hints, "MAX_PATTERNS", 0)
     bx.solve("random:n32-c2-b1-s1", threads=1, out="run")
     ended = cli("verify", "run", "--threads", 1)
     assert ended.status == 0
