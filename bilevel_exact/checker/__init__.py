@@ -13,6 +13,6 @@ This folder runs wherever it is copied, on NumPy, numba and python-flint. Read i
     boxes        the proof that a box of the (I, G) plane holds no design
     claims       what a result says, and the verdict
 
-The lemmas are those of the project's docs/exactness.md. A function whose name starts with `guess`,
+The lemmas are those of the project's docs/exactness.md. A function whose name starts with `_guess`,
 like a certificate, need not be read: a bad guess costs time or a refusal, and never the truth.
 """

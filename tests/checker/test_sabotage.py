@@ -9,14 +9,17 @@ from forgery import failed, record_of, saved
 import bilevel_exact as bx
 from bilevel_exact.exact.lattice import layout
 from bilevel_exact.exact.sweep import Sweep
-from bilevel_exact.geometry.ellipsoid import Ellipsoid
 from bilevel_exact.problem import terms
 from bilevel_exact.problem.constraints import Constraints
 
 
 def small_radius(patch, factor):
-    rest = Ellipsoid.rest
-    patch.setattr(Ellipsoid, "rest", lambda self, steps: factor * rest(self, steps))
+    plain = layout.set_radii
+
+    def smaller(tree, rest, profile=1.0):
+        plain(tree, factor * rest, profile * (1 + factor) / 2)
+
+    patch.setattr(layout, "set_radii", smaller)
 
 
 def bold_pruning(patch, factor):
