@@ -9,12 +9,14 @@ import bilevel_exact as bx
 from bilevel_exact import tolerances
 from bilevel_exact.clock import Clock
 from bilevel_exact.exact.lattice import signs
+from bilevel_exact.exact.lattice.listing import Listing
 from bilevel_exact.exact.lattice.sign_bound import SignBound
 from bilevel_exact.exact.search import Search
 from bilevel_exact.fronts import staircase
 from bilevel_exact.fronts.archive import Archive
 from bilevel_exact.fronts.points import values_of
 from bilevel_exact.fronts.proof import Proof
+from bilevel_exact.heuristics.annealing import Annealer
 
 
 def new_search(instance, threads=1):
@@ -94,3 +96,19 @@ def test_a_stopped_search_closes_nothing():
     search.tick = search.clock.interrupt
     assert not tree.advance(np.inf)
     assert (search.proof.boxes == before).all()
+
+
+@pytest.mark.parametrize("name", ["mixed, n = 18", "duplicates", "quadratic", "every constraint"])
+def test_the_planner_proves_a_front_by_signs(name, monkeypatch):
+    monkeypatch.setattr(signs, "suit", lambda _: True)
+    monkeypatch.delattr(Listing, "__init__")
+    monkeypatch.setattr(Annealer, "run", lambda *_: None)
+    result = bx.solve(CASES[name].instance, threads=1)
+    assert result.status == "optimal"
+    assert values(result) == pytest.approx(CASES[name].front, rel=1e-9)
+
+
+@pytest.mark.parametrize(("p", "suited"), [(10, False), (20, True)])
+def test_signs_take_over_where_moments_outnumber_subjects(p, suited):
+    search = new_search(bx.read_instance(f"table1:n150-p{p}-h1"))
+    assert signs.suit(search.relaxation.space) == suited

@@ -1,4 +1,4 @@
-"""The planner's jobs as listings, and hunts near good designs where there are many patterns."""
+"""The planner's jobs, on the lattice or over signs, and hunts near good designs."""
 
 from functools import partial
 
@@ -6,8 +6,9 @@ import numpy as np
 
 from bilevel_exact import tolerances
 from bilevel_exact.arrays import Floats, Ints
+from bilevel_exact.exact.lattice import signs
 from bilevel_exact.exact.lattice.listing import Listing, Rules, building_seconds
-from bilevel_exact.exact.lattice.planner import Planner
+from bilevel_exact.exact.lattice.planner import Job, Planner
 from bilevel_exact.exact.relaxing import Planes
 from bilevel_exact.exact.search import Search
 from bilevel_exact.geometry.patterns import patterns_of
@@ -28,20 +29,33 @@ class LatticeEngine:
         self.space = search.relaxation.space
         self._basis: Basis | None = None
         self._planes = Planes(search)
-        building = building_seconds(len(self.space))
-        self._planner = Planner(search, self._listing, building, self.rules.sharing)
+        self._by_signs, self._effort = signs.suit(self.space), 0.0
+        if self._by_signs:
+            self._building, build = signs.pricing_seconds(self.space), self._sign_search
+            self._provable = self.space.counts.sum() <= signs.MAX_SIGNS
+        else:
+            self._building, build = building_seconds(len(self.space)), self._listing
+            self._provable = len(self.space) <= MAX_PATTERNS
+        self._planner = Planner(search, build, self._building, self.rules.sharing)
 
     def solve(self, steps: Floats, shrink: float, effort: float, hunt: bool) -> float:
-        search, size = self.search, len(self.space)
+        search, size, self._effort = self.search, len(self.space), effort
+        if hunt and self._by_signs:
+            signs.close_by_root(search, steps, search.clock.within(effort))
         if hunt and size > 2 * _NEIGHBOURHOOD:
-            self._hunt_nearby(steps, shrink, effort * (1 if size > MAX_PATTERNS else _NEARBY_SHARE))
-        if hunt and size > MAX_PATTERNS:
+            self._hunt_nearby(steps, shrink, effort * (_NEARBY_SHARE if self._provable else 1))
+        if hunt and not self._provable:
             self._planes.close_below(steps, search.clock.within(effort))
-        if size > MAX_PATTERNS or effort < building_seconds(size):
+        if not self._provable or effort < self._building:
             return 0.0
         return self._planner.solve(search.remaining(steps, shrink), shrink, effort, final=hunt)
 
-    def _listing(self, steps: Floats, shrink: float) -> Listing:
+    def _sign_search(self, steps: Floats, shrink: float) -> Job:
+        job = signs.SignSearch(self.search, steps, shrink)
+        job.price(self._building, self._effort)
+        return job
+
+    def _listing(self, steps: Floats, shrink: float) -> Job:
         """Each starts from the basis of the one before, which is nearly reduced for it."""
         search, space = self.search, self.space
         if self._basis is None:

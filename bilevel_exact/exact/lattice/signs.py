@@ -13,28 +13,47 @@ from bilevel_exact.clock import Clock
 from bilevel_exact.exact.lattice.sign_bound import SignBound
 from bilevel_exact.exact.search import Search
 from bilevel_exact.fronts import staircase
+from bilevel_exact.geometry.space import Space
 from bilevel_exact.problem.signs import kernel, tree
-from bilevel_exact.problem.signs.kernel import NODES, WORK, Lane
+from bilevel_exact.problem.signs.kernel import NODES, SIZE, WORK, Lane
 
 MAX_SIGNS = 400  # in a tree: a lane takes 90 bytes for each pair of them
-MAX_ROOT_SIGNS = 1000  # for the root alone, whose proof is cubic in them
+_MAX_ROOT_SIGNS = 1000  # for the root alone, whose proof is cubic in them
+_FEWEST_PATTERNS = 64  # below which the lattice's cheap nodes win anyway
 _LANES = 12  # whatever the threads, since they are also the sample that measures progress
 _BUFFER = 128  # leaves
 _WORK_SECONDS = 6e-10
-_SLICE_SECONDS = 0.1  # between looks at the clock and at the archive
+_TURN_SECONDS = 0.015  # for each lane, between looks at the clock and at the archive
+_OFFER_SECONDS = 1e-3
+_PRICINGS, _HOPELESS = (
+    8,
+    300,
+)  # the looks at a new tree's price, and how far off an early one can be
 # Added to each arm's shares in the test of a leaf. It is far above their rounding, so the test
 # understates every variance, and a design that is nearly singular is left to the archive.
 _RIDGE = 1e-9
 
 
-def sign_count(search: Search) -> int:
-    return int(search.relaxation.space.counts.sum())
+def suit(space: Space) -> bool:
+    """Whether signs prove more than the lattice does. The figures are from random instances."""
+    p, count = len(space.moments), space.counts.sum()
+    if not _FEWEST_PATTERNS <= len(space) <= count <= min(_MAX_ROOT_SIGNS, p * (p + 1) / 2.5):
+        return False
+    # Levels that exclude each other have fewer moments than that, and so give a kernel.
+    return bool(
+        np.linalg.matrix_rank((space.rows @ space.rows.T) ** 2, hermitian=True) == len(space)
+    )
+
+
+def pricing_seconds(space: Space) -> float:
+    """What a tree costs before its price is known: a dive or two in each lane."""
+    return 1e-2 + 3e-8 * float(space.counts.sum()) ** 3
 
 
 def close_by_root(search: Search, steps: Floats, clock: Clock) -> None:
     """Close as much of each step as a root's bound can: that for I alone, or for the widest gap."""
     steps = steps[np.isfinite(steps).any(axis=1)]
-    if not len(steps) or not 0 < sign_count(search) <= MAX_ROOT_SIGNS:
+    if not len(steps):
         return
     aim, untried = np.array([[steps.min(), np.inf]]), np.isfinite(steps[:, 1])
     while not clock.stopped:
@@ -54,60 +73,77 @@ class _Part:
     def left(self) -> float:
         return max(0.0, self.share - float(self.lane.share[0]))
 
+    @property
+    def done(self) -> float:
+        """During its first dive, it is taken to be about to finish its node."""
+        depth = len(self.lane.pulls) - int(self.lane.counters[SIZE])
+        return float(self.lane.share[0]) or 0.5**depth
+
 
 class SignSearch:
-    """One tree, which holds every design in `steps`. It can be paused for any length of time."""
+    """One tree, which holds every design in `steps`. It can be paused for any length of time.
+
+    Seconds are nominal ones, counted in work, so that a run without a time limit is repeatable.
+    """
 
     def __init__(self, search: Search, steps: Floats, shrink: float) -> None:
         self.search, self.steps, self.shrink = search, steps, shrink
-        self.bound = SignBound(search, steps, search.clock.within(10 * _SLICE_SECONDS))
-        root = tree.new_lane(self.bound.signs, self.bound.vectors, _BUFFER, greedy=False)
+        self.bound, self.nodes, self.spent = SignBound(search, steps, search.clock), 0, 0.0
+        self._leaf_seconds = 2e-5 + 2e-7 * search.instance.p**2
+        buffer = int(min(_BUFFER, 1 + _TURN_SECONDS / self._leaf_seconds))
+        root = tree.new_lane(self.bound.signs, self.bound.vectors, buffer, greedy=False)
         self._parts = [_Part(root, 1.0)]
         self._leaves = np.empty((0, search.instance.n), dtype=np.int64)  # yet to be offered
-        self._turn = 10.0 * len(root.pulls) ** 2
-        self.nodes, self._work, self._seconds = 0, 0, 0.0
+        self._turn, self._work = 10 * len(root.pulls) ** 2 * _WORK_SECONDS, 0
 
     @property
     def remaining_seconds(self) -> float:
         """Each lane's work so far, scaled to the share that it has left."""
-        known = [part for part in self._parts if part.lane.share[0] > 0]
-        if not self._parts:
-            return 0.0
-        if not (measured := sum(part.left for part in known)):
+        work = sum(part.left * part.lane.counters[WORK] / part.done for part in self._parts)
+        if not self._work:
             return np.inf
-        work = sum(part.left * part.lane.counters[WORK] / part.lane.share[0] for part in known)
-        work *= sum(part.left for part in self._parts) / measured
-        return float(work * self._seconds / self._work)
+        begun = sum(part.left for part in self._parts if part.lane.counters[WORK])
+        left = sum(part.left for part in self._parts)
+        return float(work * self.spent / self._work * left / begun) if begun else self.spent * left
+
+    def price(self, seconds: float, affordable: float) -> None:
+        """Search for `seconds` to learn the price, or less if it is far beyond `affordable`."""
+        for _ in range(_PRICINGS):
+            if self.advance(seconds / _PRICINGS) or self.remaining_seconds > _HOPELESS * affordable:
+                return
+
+    def limit_to(self, steps: Floats, shrink: float) -> None:
+        """Go on with a part of the steps. What has been searched stays searched."""
+        self.steps, self.shrink = steps, shrink
 
     def advance(self, seconds: float) -> bool:
-        """Search for about `seconds`. True once the tree is exhausted and the steps are closed."""
-        search, clock = self.search, self.search.clock.within(seconds)
+        """Search on for about `seconds`. True once the tree has ended and the steps are closed."""
+        search, end = self.search, self.spent + seconds
         while len(steps := search.remaining(self.steps, self.shrink)):
             if not self._parts and not len(self._leaves) and not search.failure:
                 search.close(self.steps, self.shrink)
                 break
-            if search.stopped:
+            if search.stopped or self.spent >= end:
                 return False
-            start = clock.elapsed
             if not len(self._leaves):
-                self._walk(steps, min(clock.remaining, _SLICE_SECONDS))
+                self._walk(self.bound.radius(steps), end - self.spent)
             self._offer()
-            self._seconds += clock.elapsed - start
             search.tick()
-            if clock.stopped and (self._parts or len(self._leaves)):
-                return False
         return True
 
-    def _walk(self, steps: Floats, seconds: float) -> None:
-        lanes, radius = [part.lane for part in self._parts], self.bound.radius(steps)
-        most = seconds / _WORK_SECONDS * min(1, self.search.threads / len(lanes))
-        self._turn = min(2 * self._turn, _SLICE_SECONDS / _WORK_SECONDS)
-        turn, before = int(min(self._turn, most)) + 1, _counters(lanes)
+    def hunt(self, seconds: float) -> None:
+        """Spends nothing: annealing finds designs sooner than any part of this tree does."""
+
+    def _walk(self, radius: float, seconds: float) -> None:
+        """Turns start short, so that the first lanes are split off near the root."""
+        lanes, self._turn = [part.lane for part in self._parts], min(2 * self._turn, _TURN_SECONDS)
+        turn = int(min(self._turn, seconds / len(lanes)) / _WORK_SECONDS) + 1
+        before = _counters(lanes)
         finished = self.search.run_all(lambda lane: kernel.walk(lane, radius, turn), lanes)
         done = _counters(lanes) - before
         self.nodes, self._work = self.nodes + int(done[NODES]), self._work + int(done[WORK])
-        leaves = np.vstack([tree.take_leaves(lane) for lane in lanes])
-        self._leaves = self.bound.allocations(leaves)
+        self._leaves = self.bound.allocations(np.vstack([tree.take_leaves(lane) for lane in lanes]))
+        self.spent += float(done[WORK]) * _WORK_SECONDS + len(self._leaves) * self._leaf_seconds
         self._parts = [part for part, ended in zip(self._parts, finished, strict=True) if not ended]
         self._share_out()
 
@@ -135,7 +171,7 @@ class SignSearch:
                 return
             best = values.prod(axis=1).argmin()
             search.archive.offer(self._leaves[best])
-            values[best] = np.inf
+            values[best], self.spent = np.inf, self.spent + _OFFER_SECONDS
         self._leaves = self._leaves[:0]
 
 
