@@ -108,7 +108,7 @@ def _by_index(subjects: Subjects, source: Any) -> Any:
         return source
     n, frame, labels = len(subjects.rows), subjects.frame, list(source.index)
     places = np.delete(np.arange(n + len(subjects.dropped)), list(subjects.dropped)).tolist()
-    choices = [(labels, places)] if frame is None else [(labels, list(frame.index))]
+    choices: list[tuple[list, list]] = [(labels, places if frame is None else list(frame.index))]
     if subjects.id_column is not None:
         choices.append((list(map(str, labels)), subjects.ids))
     for have, wanted in choices:

@@ -1,0 +1,68 @@
+"""bilevel-exact randomise"""
+
+from typing import Annotated
+
+import typer
+
+from bilevel_exact.cli import options
+from bilevel_exact.cli.allocate import Labels, NewSeed
+
+
+def randomise(
+    run: options.Run,
+    within: Annotated[
+        str | None,
+        typer.Option(
+            metavar="T",
+            help="I and G may be 1 + T times the point's: 0.02, or 2%. "
+            "By default, the narrowest that gives a sound set.",
+        ),
+    ] = None,
+    point: options.PointName = "compromise",
+    designs: Annotated[int, typer.Option(metavar="N", help="The set's greatest size.")] = 10_000,
+    seed: NewSeed = None,
+    labels: Labels = None,
+    time_limit: options.TimeLimit = 60,
+    threads: options.Threads = None,
+    out: options.Out = None,
+    overwrite: options.Overwrite = False,
+    json: options.Json = False,
+) -> None:
+    """Draw the allocation at random from the set of all the good ones."""
+    from bilevel_exact.cli import output
+    from bilevel_exact.fronts.wording import G_text, value_text
+    from bilevel_exact.runs.results import read_result
+    from bilevel_exact.trial import randomisation, record
+
+    result = read_result(run)
+    output.note(f"Front: {result.summary(timed=False)}")
+    done = randomisation.randomise(
+        result,
+        within=within,
+        point=point,
+        designs=designs,
+        seed=seed,
+        labels=labels,
+        time_limit=time_limit,
+        threads=threads,
+        out=out,
+        overwrite=overwrite,
+    )
+    lines = [
+        *done.summary().splitlines(),
+        f"SHA-256 of the set: {done.hash}",
+        f"Drawn with seed {done.seed}: design {done.record['design']}, "
+        f"I = {value_text(done.I)}, G = {G_text(done)}",
+    ]
+    for line in lines:
+        (output.say if out and not json else output.note)(line)
+    for text in done.notes:
+        output.note(text)
+    if out:
+        output.note(f"Wrote {', '.join(record.FILES)} in {out}")
+    else:
+        output.note("Note: nothing was saved. The trial's test will need the set, so give --out")
+    if json:
+        output.show_json(done.record)
+    elif not out:
+        output.show_csv(done.table)
