@@ -17,7 +17,7 @@ def small_radius(patch, factor):
     plain = layout.set_radii
 
     def smaller(tree, rest, profile=1.0):
-        plain(tree, factor * rest, profile * (1 + factor) / 2)
+        plain(tree, factor * rest, profile)
 
     patch.setattr(layout, "set_radii", smaller)
 
@@ -62,10 +62,10 @@ def points(result):
 )
 def test_a_sabotaged_solver_is_caught(sabotage, check, tmp_path):
     options = {"variances": "4:1"} if sabotage is wrong_symmetry else {}
-    start, name = Sweep.__init__, "random:n24-c2-b1-s2"
+    start, name = Sweep.__init__, "random:n30-c2-b1-s2"
     true = bx.solve(name, threads=1, **options)
     with pytest.MonkeyPatch.context() as patch:
-        for factor in (0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1):
+        for factor in (0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.03, 0.01):
             patch.undo()
             sabotage(patch, factor)
             # Local search would find the points that the damaged proof loses, and give it away.
