@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from bilevel_exact.runs.verification import verify
     from bilevel_exact.scoring.comparison import compare
     from bilevel_exact.trial.allocation import allocate
+    from bilevel_exact.trial.inference import randomisation_test
+    from bilevel_exact.trial.randomisation import randomise
     from bilevel_exact.trial.report import report
 
 __all__ = [
@@ -32,6 +34,8 @@ __all__ = [
     "compare",
     "evaluate",
     "generate",
+    "randomisation_test",
+    "randomise",
     "read_instance",
     "read_result",
     "report",
@@ -51,6 +55,8 @@ _HOMES = {
     "runs.verification": ("verify",),
     "scoring.comparison": ("compare",),
     "trial.allocation": ("allocate",),
+    "trial.inference": ("randomisation_test",),
+    "trial.randomisation": ("randomise",),
     "trial.report": ("report",),
 }
 

@@ -21,6 +21,7 @@ from bilevel_exact.problem.instance import Instance
 from bilevel_exact.runs import run_folder
 from bilevel_exact.runs.designs import own_allocation, read_designs
 from bilevel_exact.runs.instances import read_instance
+from bilevel_exact.tables.roles import ARMS_TOO
 
 Folder = str | os.PathLike[str] | None
 
@@ -201,7 +202,10 @@ def evaluate(instance: Any, allocation: Any = None, **options: Unpack[InstanceOp
     >>> evaluate([[-1], [1], [-1], [1]], [1, 1, -1, -1]).G
     0.5
     """
-    problem = as_instance(instance, **options)
+    given: dict[str, Any] = dict(options)
+    if allocation is None and options.get("drop_missing"):
+        given["drop_missing"] = ARMS_TOO
+    problem = as_instance(instance, **given)
     if allocation is None:
         return checked_point(problem, own_allocation(problem))
     allocations = read_designs(problem, allocation).allocations

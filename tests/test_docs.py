@@ -16,6 +16,7 @@ from bilevel_exact import api, errors, tolerances
 from bilevel_exact.cli import app
 from bilevel_exact.problem import instance
 from bilevel_exact.runs import instances
+from bilevel_exact.trial import randomisation
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("[dimr]*/*.md"))]
 
@@ -44,7 +45,7 @@ def test_examples(name, cli):
             printed = ended.out
 
 
-@pytest.mark.parametrize("module", [api, errors, instances, instance])
+@pytest.mark.parametrize("module", [api, errors, instances, instance, randomisation])
 def test_docstrings(module):
     failed, tried = doctest.testmod(module)
     assert tried > failed == 0

@@ -18,6 +18,8 @@ from bilevel_exact.cli.evaluate import evaluate
 from bilevel_exact.cli.export import export
 from bilevel_exact.cli.generate import generate
 from bilevel_exact.cli.help import Command, Group
+from bilevel_exact.cli.randomisation_test import randomisation_test
+from bilevel_exact.cli.randomise import randomise
 from bilevel_exact.cli.report import report
 from bilevel_exact.cli.solve import solve
 from bilevel_exact.cli.verify import verify
@@ -27,6 +29,8 @@ from bilevel_exact.errors import BilevelError, naming_flags
 _COMMANDS: dict[Callable[..., None], str] = {
     solve: "solve subjects.csv --time-limit 60 --out runs/trial",
     allocate: "allocate runs/trial --labels control,drug --out arms.csv",
+    randomise: "randomise runs/trial --within 2% --labels control,drug --out runs/draw",
+    randomisation_test: "randomisation-test outcomes.csv runs/draw/set.csv --outcome score",
     report: "report runs/trial --baselines random --out report.html",
     verify: "verify runs/trial --strict --out certificate.json",
     evaluate: "evaluate subjects.csv runs/trial/designs.csv",
@@ -47,6 +51,7 @@ app = typer.Typer(
 )
 for command, examples in _COMMANDS.items():
     app.command(cls=Command, epilog=examples)(command)
+app.command("randomize", cls=Command, epilog=_COMMANDS[randomise], hidden=True)(randomise)
 
 
 def _show_version(asked: bool) -> None:

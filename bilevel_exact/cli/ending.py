@@ -90,9 +90,12 @@ def _show_next(result: Result, out: Path | None) -> None:
         output.note("\nNothing was saved. To keep the result and allocate from it, give --out:")
         _suggest(*sys.argv[1:], *_stopping_rule(result), "--out", _unused_folder(result))
         return
-    output.note(f"\nSaved in {out}.{' Next:' if result.front else ''}")
+    output.note(f"\nSaved in {out}.")
     if result.front:
+        output.note("Next, draw at random among the good allocations, or take a point as it is:")
+        _suggest("randomise", out, "--out", out / "draw")
         _suggest("allocate", out, "--point", "compromise", "--out", out)
+        output.note("Describe the result, or check it:")
         _suggest("report", out, "--out", out)
         _suggest("verify", out)
     if result.status in ("time_limit", "interrupted") and "method" not in result.settings:

@@ -1,6 +1,10 @@
 """bilevel-exact report"""
 
 import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
 
 from bilevel_exact.cli import options
 from bilevel_exact.cli.compare import ReferencePoint
@@ -12,6 +16,12 @@ def report(
     run: options.Run,
     designs: options.DesignFiles = None,
     point: options.PointName = "compromise",
+    randomisation: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR", help="The folder that randomise saved; RUN or RUN/draw if it is there."
+        ),
+    ] = None,
     baselines: options.Baselines = None,
     seeds: options.Seeds = 5,
     seed: options.Seed = None,
@@ -28,7 +38,7 @@ def report(
     from bilevel_exact.runs.results import read_result
     from bilevel_exact.scoring.comparison import compare_all, named_files
     from bilevel_exact.tables.writing import refuse_existing
-    from bilevel_exact.trial.report import report_html
+    from bilevel_exact.trial.report import draw_in, report_html
 
     result = read_result(run)
     path = output.target_file(out, ".html", "report.html") if out else None
@@ -40,7 +50,7 @@ def report(
     scored = compare_all(
         clock, result, sources, options.joined(baselines), seeds, seed, solver, reference_point
     )
-    page = report_html(scored, index, clock)
+    page = report_html(scored, index, randomisation or draw_in(run), clock)
     if path:
         output.write_all({path: page}, overwrite)
     else:

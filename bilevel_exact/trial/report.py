@@ -13,7 +13,7 @@ import numpy as np
 
 from bilevel_exact.arrays import Floats
 from bilevel_exact.clock import Clock
-from bilevel_exact.errors import worded
+from bilevel_exact.errors import InputError, worded
 from bilevel_exact.fronts import wording
 from bilevel_exact.fronts.choice import choose_point, marks
 from bilevel_exact.fronts.points import Point
@@ -28,8 +28,11 @@ from bilevel_exact.scoring.own import OWN, beside, own_point
 from bilevel_exact.scoring.scores import MEANINGS, ReferencePoint
 from bilevel_exact.tables.writing import printable, refuse_existing, shown, write_file
 from bilevel_exact.trial import report_tables as tables
+from bilevel_exact.trial import section
+from bilevel_exact.trial.randomisation import Randomisation
 
 _SAMPLE = 4000
+_SET_SHARE = 0.7  # of the time that is left, for the section on randomisation
 
 
 @public
@@ -44,6 +47,7 @@ def report(
     time_limit: float = DEFAULT_SECONDS,
     solver: str = "highs",
     reference_point: ReferencePoint = None,
+    randomisation: Randomisation | str | os.PathLike[str] | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
 ) -> str:
@@ -51,20 +55,36 @@ def report(
 
     point: The one that the page describes: "G", "I", "compromise", or its number.
     designs, baselines, seeds, seed, time_limit, solver, reference_point: As for `compare`.
+    randomisation: What `randomise` returned, or its folder; by default one in the run's folder.
     out: A file to write the page to as well.
     overwrite: Replace that file.
     """
-    clock, result = Clock(time_limit), as_result(result)
+    clock, randomisation = Clock(time_limit), randomisation or draw_in(result)
+    result = as_result(result)
     refuse_existing([Path(out)] if out else [], overwrite)
     index = choose_point(result.front, point)
     options = (baselines, seeds, seed, solver, reference_point)
-    page = report_html(compare_all(clock, result, named_sets(designs), *options), index, clock)
+    comparison = compare_all(clock, result, named_sets(designs), *options)
+    page = report_html(comparison, index, randomisation, clock)
     if out:
         write_file(Path(out), page)
     return page
 
 
-def report_html(comparison: scoreboard.Comparison, index: int, clock: Clock) -> str:
+def draw_in(run: Result | str | os.PathLike[str]) -> Path | None:
+    """The folder of the draw that was saved with a run, if there is just one."""
+    if isinstance(run, Result):
+        return None
+    folder = Path(run) if Path(run).is_dir() else Path(run).parent
+    found = [
+        place for place in (folder, folder / "draw") if (place / "randomisation.json").is_file()
+    ]
+    return found[0] if len(found) == 1 else None
+
+
+def report_html(
+    comparison: scoreboard.Comparison, index: int, randomisation: Any, clock: Clock
+) -> str:
     """The page about the front's point of that index."""
     result, instance = comparison.reference, comparison.reference.instance
     chosen = result.front[index]
@@ -73,6 +93,7 @@ def report_html(comparison: scoreboard.Comparison, index: int, clock: Clock) -> 
         proportions = tables.proportions(result, clock)
     if clock.interrupted:
         raise KeyboardInterrupt
+    good, good_notes = _good_set(result, index, randomisation, clock)
     featured = {f"point {index + 1}": chosen} | ({OWN: own} if own else {})
     others = [plots.Series.of(OWN, [own])] if own else []
     others += plots.scored_series(comparison.scores)
@@ -86,7 +107,7 @@ def report_html(comparison: scoreboard.Comparison, index: int, clock: Clock) -> 
         chosen=chosen,
         own=own,
         own_ratios=own and beside(own, chosen),
-        notes=[*result.notes, *instance.subjects.notes, *own_notes],
+        notes=[*result.notes, *instance.subjects.notes, *own_notes, *good_notes],
         caveats=comparison.notes,
         front=point_table(result),
         scores=scoreboard.readable_rows(comparison) if comparison.scores else None,
@@ -109,8 +130,25 @@ def report_html(comparison: scoreboard.Comparison, index: int, clock: Clock) -> 
         others_panel=others and panel(lambda axes: plots.wide_view(axes, result, others, index)),
         space_panel=panel(lambda axes: plots.design_space(axes, curves, list(featured))),
         proportions=proportions,
+        good=good,
+        good_panel=good and any(rung.within for rung in good.rungs) and panel(good.draw),
         sample=_SAMPLE,
     )
+
+
+def _good_set(
+    result: Result, index: int, randomisation: Any, clock: Clock
+) -> tuple[section.Section | None, list[str]]:
+    """The section on randomisation. Unless it is about a draw, the page can do without it."""
+    seconds = min(section.DEFAULT_SECONDS, _SET_SHARE * clock.remaining)
+    if randomisation is None and seconds == 0:
+        return None, ["The time limit left no time for the section on randomisation."]
+    try:
+        return section.randomisation_section(result, index + 1, randomisation, seconds), []
+    except InputError as error:
+        if randomisation is not None:
+            raise
+        return None, [f"There is no section on randomisation: {error}."]
 
 
 def _template() -> jinja2.Template:

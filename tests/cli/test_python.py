@@ -78,6 +78,10 @@ FUNCTIONS = [
     "compare",
     "report",
     "read_instance",
+    "allocate",
+    "randomise",
+    "randomisation_test",
+    "verify",
     "generate",
 ]
 
