@@ -29,8 +29,8 @@ from bilevel_exact.errors import BilevelError, naming_flags
 _COMMANDS: dict[Callable[..., None], str] = {
     solve: "solve subjects.csv --time-limit 60 --out runs/trial",
     allocate: "allocate runs/trial --labels control,drug --out arms.csv",
-    randomise: "randomise runs/trial --within 2% --labels control,drug --out runs/draw",
-    randomisation_test: "randomisation-test outcomes.csv runs/draw/set.csv --outcome score",
+    randomise: "randomise runs/trial --within 2% --out runs/trial/draw",
+    randomisation_test: "randomisation-test outcomes.csv draw/set.csv --outcome score",
     report: "report runs/trial --baselines random --out report.html",
     verify: "verify runs/trial --strict --out certificate.json",
     evaluate: "evaluate subjects.csv runs/trial/designs.csv",

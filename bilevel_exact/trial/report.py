@@ -30,6 +30,7 @@ from bilevel_exact.tables.writing import printable, refuse_existing, shown, writ
 from bilevel_exact.trial import report_tables as tables
 from bilevel_exact.trial import section
 from bilevel_exact.trial.randomisation import Randomisation
+from bilevel_exact.trial.record import RECORD_FILE
 
 _SAMPLE = 4000
 _SET_SHARE = 0.7  # of the time that is left, for the section on randomisation
@@ -76,9 +77,7 @@ def draw_in(run: Result | str | os.PathLike[str]) -> Path | None:
     if isinstance(run, Result):
         return None
     folder = Path(run) if Path(run).is_dir() else Path(run).parent
-    found = [
-        place for place in (folder, folder / "draw") if (place / "randomisation.json").is_file()
-    ]
+    found = [place for place in (folder, folder / "draw") if (place / RECORD_FILE).is_file()]
     return found[0] if len(found) == 1 else None
 
 

@@ -89,9 +89,11 @@ FUNCTIONS = [
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_keywords_are_explicit_and_documented(name):
     function = getattr(bx, name)
+    referred = bx.solve.__doc__ if name == "randomisation_test" else ""  # for the table's keywords
     for parameter in inspect.signature(function).parameters.values():
         assert parameter.kind != parameter.VAR_KEYWORD
-        assert parameter.kind != parameter.KEYWORD_ONLY or parameter.name in function.__doc__
+        if parameter.kind == parameter.KEYWORD_ONLY:
+            assert parameter.name in function.__doc__ + referred
     with pytest.raises(bx.InputError, match="has no keyword 'qqq'"):
         function(qqq=1)
     assert pickle.loads(pickle.dumps(function)) is function

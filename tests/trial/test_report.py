@@ -1,6 +1,7 @@
 """The report and the plots."""
 
 import re
+import shutil
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -73,3 +74,14 @@ def test_shares_by_subject_add_up_to_fixed_sizes():
     shares = np.array([[float(cell[:-1]) for cell in row[1:]] for row in table.by_subject[1:]])
     assert not table.even
     assert shares.sum(axis=0) == pytest.approx([900, 900], abs=26 * 0.05)
+
+
+def test_the_report_describes_a_draw_without_revealing_it(cli, ovarian_run):
+    shutil.copytree(ovarian_run, "run")
+    pages = []
+    for seed in (1, 2):
+        bx.randomise("run", within=0.005, seed=seed, out="run/draw", overwrite=True)
+        pages.append(Page(cli("report", "run").out).text)
+    assert "drawn uniformly at random from a set of 796" in pages[0]
+    assert "not a randomised one" not in pages[0]
+    assert pages[0] == pages[1]
