@@ -78,10 +78,9 @@ def test_shares_by_subject_add_up_to_fixed_sizes():
 
 def test_the_report_describes_a_draw_without_revealing_it(cli, ovarian_run):
     shutil.copytree(ovarian_run, "run")
-    pages = []
-    for seed in (1, 2):
-        bx.randomise("run", within=0.005, seed=seed, out="run/draw", overwrite=True)
-        pages.append(Page(cli("report", "run").out).text)
-    assert "drawn uniformly at random from a set of 796" in pages[0]
-    assert "not a randomised one" not in pages[0]
-    assert pages[0] == pages[1]
+    drawn = bx.randomise("run", within=0.005, seed=918273645, out="run/draw")
+    text = Page(cli("report", "run").out).text
+    assert "drawn uniformly at random from a set of 796" in text
+    assert drawn.hash in text
+    for words in ("not a randomised one", "918273645", f"{drawn.I:.7f}"):
+        assert words not in text
