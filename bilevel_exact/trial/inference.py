@@ -20,6 +20,7 @@ from bilevel_exact.runs.designs import labelled_designs, table_arms
 from bilevel_exact.tables.arms import SIGNS, Names, aligned, correspondence, read_arms, same_names
 from bilevel_exact.tables.columns import Reading, bounded_table
 from bilevel_exact.tables.files import read_table
+from bilevel_exact.tables.missing import doubted_codes
 from bilevel_exact.tables.roles import ColumnOptions, find_column
 from bilevel_exact.tables.subjects import Subjects
 from bilevel_exact.tables.table import (
@@ -123,7 +124,8 @@ def randomisation_test(
     _check_member(allocations, x, labels, subjects.arm_labels, record, notes)
 
     matrix, adjusted_for = np.ones((len(x), 1)), []
-    if not unadjusted:
+    bare = len(whole.names) == 2 + (subjects.id_column is not None)  # it has no covariate
+    if not unadjusted and (record or covariates or terms or not bare):
         chosen = None if terms is None else split_names(terms)
         options = ColumnOptions(
             covariates=None if covariates is None else split_names(covariates),
@@ -185,6 +187,7 @@ def _outcome(table: Table, j: int, ids: list[str], notes: list[str]) -> Floats:
             "fill these in by a rule that ignores the arms"
         )
     if any(map(is_number, cells)):
+        notes += doubted_codes(table, [j])
         return np.array(table.numbers(j), dtype=float)
     values = cells_as_levels(table, j)
     levels = sorted_levels(values)
