@@ -47,7 +47,7 @@ class Sweep:
         self._annealer = Annealer(search.archive, search.relaxation, _SHARES[criterion])
         self._planes = Planes(search)
         self._stride = 0.5  # the part of the gap that the next shrunken steps try to remove
-        self._target = np.inf  # the gap that they prove, while they are under way
+        self._target = np.inf  # their shrink, while they are under way
 
     def open_steps(self, gap: float, shrink: float) -> Floats:
         """The steps that are not yet proven to `gap`, shrunk by `shrink`."""
@@ -106,17 +106,18 @@ class Sweep:
         search, left, refusals = self.search, effort, 0
         while left > 0 and refusals < _REFUSALS and not self.finished:
             gap = search.proof.gap(search.archive.front(self.criterion), self.criterion)
-            if self._target >= gap:
-                self._target = gap - self._stride * (gap - self.gap)
-            shrink = self._target - 1.5 * tolerances.ALLOWANCE
-            steps, search.backlog = self.open_steps(self._target, shrink), 0.0
+            proven = gap - tolerances.ROUNDING - tolerances.TIE
+            if self._target >= proven:
+                self._target = proven - self._stride * (proven - self.shrink)
+            shrink, wanted = self._target, self._target + 1.01 * tolerances.ALLOWANCE
+            steps, search.backlog = self.open_steps(wanted, shrink), 0.0
             if shrink <= self.shrink or not len(steps):  # what is left of the gap is in brackets
                 self._target = np.inf
                 return
             if (spent := self.engine.solve(steps, shrink, effort, hunt=False)) == 0:
                 return
             left -= spent
-            if not len(self.open_steps(self._target, shrink)):
+            if not len(self.open_steps(wanted, shrink)):
                 price = spent
             elif 0 < search.backlog <= min(PATIENCE * effort, search.clock.remaining):
                 continue
