@@ -4,7 +4,7 @@ Each design there meets the box, the limits and the quadratic bounds, so it meet
 them with weights of zero or more. The weights decide the speed of a proof, never its truth.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ _SETTLED = 0.02  # a round that shrinks the logarithm of the squared volume by l
 # Weights are in units of the ellipsoid's squared radius.
 _EQUALITY_WEIGHT = 400.0  # costs nothing, as the half width is 0, and rules out any violation
 _LEAST_WEIGHT = 1e-4  # of a linear row, times their number: keeps the ellipsoid bounded
+_TILT = 0.65  # on the quadratic weights: under Hölder's rule, that tree is smaller
 _STEEPEST_FALL = 0.1  # of a weight in one round
 
 
@@ -33,6 +34,7 @@ class Ellipsoid:
     w: Floats  # the witnesses
     values: Floats  # of I, then of the witnesses, at the centre
     weights: Floats  # of their quadratic bounds
+    slacks: Floats  # of those bounds, in the steps that it was shaped for
     spare: float = 0.0  # what completing the square adds to the rest
 
     def rest(self, steps: Floats) -> float:
@@ -41,11 +43,18 @@ class Ellipsoid:
         slacks = self.centre.slack(self.values, cutoffs_of(steps, len(self.w)))
         return float((slacks[:, used] @ self.weights[used]).max()) + self.spare
 
+    def tilted(self, space: Space, factors: Floats | float) -> "Ellipsoid":
+        """With the weights of the quadratic bounds multiplied."""
+        weights = self.weights * factors
+        ball, spare = self.centre.ball(space, weighted_form(space, self.w, weights))
+        rows = np.vstack([self.rows[: len(self.bounds)], ball])
+        return replace(self, rows=rows, weights=weights, spare=spare)
+
 
 def box_ellipsoid(space: Space) -> Ellipsoid:
     """The ball around the box, whatever the criteria."""
     bounds, w = np.full(len(space), 1 / np.sqrt(len(space))), space.rows[:0]
-    return Ellipsoid(space.ball_rows, bounds, Centre.ideal(space), w, np.ones(1), np.zeros(1))
+    return Ellipsoid(space.ball_rows, bounds, Centre.ideal(space), w, np.ones(1), *np.zeros((2, 1)))
 
 
 def enclose(space: Space, relaxed: Relaxed, steps: Floats, kernel: Ints) -> Ellipsoid:
@@ -65,7 +74,7 @@ def enclose(space: Space, relaxed: Relaxed, steps: Floats, kernel: Ints) -> Elli
         if 0 <= gain < _SETTLED * stride:
             break
         weights = best.weights + stride * best.change
-    return shape.ellipsoid(best.weights if best else weights)
+    return shape.ellipsoid(best.weights if best else weights, _TILT if relaxed.ideal else 1.0)
 
 
 class _Trial(NamedTuple):
@@ -160,13 +169,13 @@ class _Shape:
         witnesses = (self.bent @ u.T) * (self.bent @ off @ u.T)
         return self.slopes[:, :-1] + 2 * np.vstack([average, witnesses])
 
-    def ellipsoid(self, weights: Floats) -> Ellipsoid:
+    def ellipsoid(self, weights: Floats, tilt: float = 1.0) -> Ellipsoid:
         linear, quadratic = np.full(len(self.all_rows), _EQUALITY_WEIGHT), weights[len(self.rows) :]
         linear[~self.equality] = weights[: len(self.rows)]
-        ball, spare = self.centre.ball(self.space, weighted_form(self.space, self.w, quadratic))
-        rows = np.vstack([self.all_rows * np.sqrt(linear)[:, None], ball])
+        rows = self.all_rows * np.sqrt(linear)[:, None]
         bounds = np.where(self.equality, 0, np.sqrt(linear))
-        return Ellipsoid(rows, bounds, self.centre, self.w, self.values, quadratic, spare)
+        box = Ellipsoid(rows, bounds, self.centre, self.w, self.values, quadratic, self.slacks)
+        return box.tilted(self.space, tilt)
 
 
 def _coupled(

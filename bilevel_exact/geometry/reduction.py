@@ -69,6 +69,21 @@ def reduce(
     return Basis(vectors, parity, basis.kernel_size)
 
 
+def reduce_dual(basis: Basis, rows: Floats, seconds: float, clock: Clock) -> Basis:
+    """Reduce the dual of the vectors above the kernel, whose short vectors bound the top levels."""
+    start, size = basis.kernel_size, len(basis.vectors) - basis.kernel_size
+    triangle = triangular_factor(rows[:, : len(basis.vectors)] @ basis.vectors.T)[start:, start:]
+    one = np.eye(size, dtype=np.int64)
+    dual = np.asarray(np.linalg.inv(triangle), dtype=float).T[:, ::-1]
+    change = reduce(Basis(one, np.zeros(size, dtype=np.int64)), dual, seconds, clock).vectors
+    inverse = np.rint(np.linalg.inv(change)).clip(-_LARGEST_ENTRY, _LARGEST_ENTRY).astype(np.int64)
+    vectors, parity = basis.vectors.copy(), basis.parity.copy()
+    vectors[start:] = inverse.T[::-1, ::-1] @ vectors[start:]
+    parity[start:] = change[::-1, ::-1] @ parity[start:] % 2
+    exact = np.array_equal(change @ inverse, one) and np.abs(vectors).max() < _LARGEST_ENTRY
+    return Basis(vectors, parity, start) if exact else basis
+
+
 def kernel_first(space: Space, clock: Clock) -> Basis:
     """A basis that starts with the short vectors that change no moment, as far as LLL finds them.
 

@@ -11,6 +11,7 @@ from oracle import true_gap, values
 
 import bilevel_exact as bx
 from bilevel_exact.clock import Clock
+from bilevel_exact.exact.lattice import listing as listing_module
 from bilevel_exact.exact.lattice import traversal
 from bilevel_exact.exact.lattice.engine import LatticeEngine
 from bilevel_exact.exact.lattice.listing import Listing, Rules
@@ -21,7 +22,7 @@ from bilevel_exact.fronts.archive import Archive
 from bilevel_exact.fronts.points import values_of
 from bilevel_exact.fronts.proof import Proof
 from bilevel_exact.geometry.patterns import patterns_of
-from bilevel_exact.geometry.reduction import kernel_first, reduce
+from bilevel_exact.geometry.reduction import kernel_first, reduce, reduce_dual
 from bilevel_exact.geometry.space import Space
 
 NAMES = [rule.name for rule in fields(Rules)]
@@ -77,6 +78,20 @@ def test_deeper_trees_against_enumeration(name):
         assert_same(unaided_front(instance, rules), exact)
 
 
+@pytest.mark.parametrize("name", ["mixed", "integers", "two to one", "everything at once"])
+def test_a_tuned_tree_loses_no_point(name, monkeypatch):
+    """Every change of weights or basis is made to look like a gain."""
+    prices, tune = 0.5 ** np.arange(1000), listing_module.tune
+
+    def eager(space, shape, price, trials, clock):
+        pace = iter(prices[np.arange(1000) // 2])
+        return tune(space, shape, lambda _: next(pace), 9, clock)
+
+    monkeypatch.setattr(listing_module, "tune", eager)
+    monkeypatch.setattr(listing_module, "_TUNING_SHARE", 1e12)
+    assert unaided_front(CASES[name].instance, Rules()) == pytest.approx(CASES[name].front)
+
+
 def test_the_rules_save_nodes():
     """Otherwise the tests above would compare a search with itself."""
     instance, spent = bx.read_instance("random:n36-c2-b2-s1"), []
@@ -120,6 +135,9 @@ def test_reduced_bases_span_the_same_designs():
     space = Space.of(instance, patterns_of(instance))
     basis = kernel_first(space, Clock())
     basis = reduce(basis, np.random.default_rng(0).normal(size=(40, len(space))), 0.01, Clock())
+    primal, metric = basis, np.random.default_rng(1).normal(size=(40, len(space)))
+    basis = reduce_dual(basis, metric, 0.01, Clock())
+    assert not np.array_equal(basis.vectors, primal.vectors)
     inverse = np.rint(np.linalg.inv(basis.vectors)).astype(int)
     assert (inverse @ basis.vectors == np.eye(len(space))).all()
     assert ((basis.parity @ basis.vectors - space.counts) % 2 == 0).all()

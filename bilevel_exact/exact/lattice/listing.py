@@ -10,6 +10,7 @@ from bilevel_exact.exact.lattice import layout
 from bilevel_exact.exact.lattice.layout import UNLIMITED, Leaves, Tree
 from bilevel_exact.exact.lattice.sampling import estimate
 from bilevel_exact.exact.lattice.traversal import Traversal
+from bilevel_exact.exact.lattice.tuning import Shape, tune
 from bilevel_exact.exact.search import Search
 from bilevel_exact.geometry.ellipsoid import box_ellipsoid, enclose
 from bilevel_exact.geometry.reduction import Basis, reduce
@@ -17,7 +18,8 @@ from bilevel_exact.geometry.relaxation import Relaxed
 from bilevel_exact.geometry.space import Space
 
 _OFFER_SECONDS = 2e-4  # what a true evaluation costs
-_REDUCTION_SHARE = 0.05  # of a search's price, spent first on a better basis
+_TUNING_SHARE = 0.1  # of a search's price, at most, spent first on a cheaper tree
+_NARROW, _WIDE = 96, 768  # nodes in a sample: for a price, and for telling two prices apart
 _TRUSTED_SHARE = 0.02  # the sample's estimate counts for as much as this share of real progress
 _OUTGROWN = (
     0.5  # once its steps' slack has shrunk by this, a search soon pauses, to be planned anew
@@ -73,23 +75,31 @@ class Listing:
         self._screen = bool(rules.screen and self.relaxed.ideal and np.ptp(space.shares) == 0)
         self._traversal: Traversal | None = None
         self._waiting: list[tuple[Floats, Floats]] = []  # designs found, not yet evaluated
-        self.improve(building_seconds(len(space)) / 4)
-
-    def improve(self, seconds: float) -> None:
-        """Spend about `seconds` on a better basis."""
-        self.basis = reduce(self.basis, self.ellipsoid.rows, seconds, self.search.clock)
-        symmetric = self.space.symmetric and self.rules.symmetry
-        rest = self.ellipsoid.rest(self.steps)
-        tree = layout.build_tree(self.ellipsoid, self.basis, rest, symmetric)
-        self.tree = tree._replace(holder=self.rules.holder)
-        self._price()
+        seconds = building_seconds(len(space)) / 4
+        self._adopt(
+            Shape(self.ellipsoid, reduce(basis, self.ellipsoid.rows, seconds, search.clock))
+        )
 
     def prepare(self, seconds: float) -> None:
-        """Improve the basis as far as a search of at most `seconds` can repay."""
-        extra = _REDUCTION_SHARE * min(self._estimate, seconds)
-        if extra > building_seconds(len(self.space)):
-            self.spent += extra
-            self.improve(extra)
+        """Look for a cheaper tree, as far as a search of at most `seconds` can repay."""
+        trial = _WIDE / _NARROW * building_seconds(len(self.space)) / 4
+        if trials := int(_TUNING_SHARE * min(self._estimate, seconds) / trial):
+
+            def price(shape: Shape) -> float:
+                self.spent += trial
+                return self._seconds(self._tree(shape), _WIDE)
+
+            shape = Shape(self.ellipsoid, self.basis)
+            self._adopt(tune(self.space, shape, price, trials, self.search.clock), _WIDE)
+
+    def _tree(self, shape: Shape) -> Tree:
+        symmetric = self.space.symmetric and self.rules.symmetry
+        tree = layout.build_tree(*shape, shape.ellipsoid.rest(self.steps), symmetric)
+        return tree._replace(holder=self.rules.holder)
+
+    def _adopt(self, shape: Shape, width: int = _NARROW) -> None:
+        (self.ellipsoid, self.basis), self.tree = shape, self._tree(shape)
+        self._price(width)
 
     def leaves(self) -> Leaves:
         witnesses = self.search.archive.witnesses
@@ -142,12 +152,12 @@ class Listing:
         self._run(traversal, seconds, profile)
         self._priced_at = self._priced_at[0] + self.spent - before, self._priced_at[1]
 
-    def _price(self) -> None:
-        self._estimate = self._seconds(self.tree)
+    def _price(self, width: int = _NARROW) -> None:
+        self._estimate = self._seconds(self.tree, width)
         self._priced_at = self.spent, self._traversal.share_left if self._traversal else 1.0
 
-    def _seconds(self, tree: Tree) -> float:
-        nodes, leaves = estimate(tree, self.basis.kernel_size)
+    def _seconds(self, tree: Tree, width: int = _NARROW) -> float:
+        nodes, leaves = estimate(tree, self.basis.kernel_size, width)
         return (nodes + leaves * layout.leaf_nodes(self.space, self._screen)) * self._node
 
     def _start(self, upper: Tree, seconds: float, patience: int = UNLIMITED) -> Traversal:

@@ -10,7 +10,6 @@ from bilevel_exact.exact.lattice.kernels import LEAF_NODES, expand
 from bilevel_exact.exact.lattice.layout import Sample, Tree
 
 _BUDGET = 400_000  # nodes for one level; a bushier tree counts as endless
-_WIDTH = 96  # of an estimate's sample
 _BRANCHING = 6  # children of a node, at most, for a sample to be carried down two levels at once
 
 
@@ -52,12 +51,12 @@ def split(tree: Tree, bottom: int, wanted: int) -> Tasks:
     return Tasks(tasks.nodes[order], top, tasks.promise[order] / tasks.promise.sum())
 
 
-def estimate(tree: Tree, bottom: int) -> tuple[float, float]:
+def estimate(tree: Tree, bottom: int, width: int) -> tuple[float, float]:
     """The numbers of nodes and of leaves, from a sample that is carried down level by level."""
     sample, top, total, stride = _root(tree), len(tree.parity), 0.0, 1
     while len(sample.nodes) and top > bottom:
         level = max(bottom, top - stride)
-        children, count, work = _below(tree, sample, top, level, bottom, _WIDTH)
+        children, count, work = _below(tree, sample, top, level, bottom, width)
         if children is None:
             return np.inf, np.inf
         stride = 2 if count < len(sample.nodes) * _BRANCHING ** (stride / 2) else 1
