@@ -20,7 +20,6 @@ _SETTLED = 0.02  # a round that shrinks the logarithm of the squared volume by l
 # Weights are in units of the ellipsoid's squared radius.
 _EQUALITY_WEIGHT = 400.0  # costs nothing, as the half width is 0, and rules out any violation
 _LEAST_WEIGHT = 1e-4  # of a linear row, times their number: keeps the ellipsoid bounded
-_TILT = 0.65  # on the quadratic weights: under Hölder's rule, that tree is smaller
 _STEEPEST_FALL = 0.1  # of a weight in one round
 
 
@@ -74,7 +73,7 @@ def enclose(space: Space, relaxed: Relaxed, steps: Floats, kernel: Ints) -> Elli
         if 0 <= gain < _SETTLED * stride:
             break
         weights = best.weights + stride * best.change
-    return shape.ellipsoid(best.weights if best else weights, _TILT if relaxed.ideal else 1.0)
+    return shape.ellipsoid(best.weights if best else weights)
 
 
 class _Trial(NamedTuple):
@@ -169,13 +168,13 @@ class _Shape:
         witnesses = (self.bent @ u.T) * (self.bent @ off @ u.T)
         return self.slopes[:, :-1] + 2 * np.vstack([average, witnesses])
 
-    def ellipsoid(self, weights: Floats, tilt: float = 1.0) -> Ellipsoid:
+    def ellipsoid(self, weights: Floats) -> Ellipsoid:
         linear, quadratic = np.full(len(self.all_rows), _EQUALITY_WEIGHT), weights[len(self.rows) :]
         linear[~self.equality] = weights[: len(self.rows)]
         rows = self.all_rows * np.sqrt(linear)[:, None]
         bounds = np.where(self.equality, 0, np.sqrt(linear))
         box = Ellipsoid(rows, bounds, self.centre, self.w, self.values, quadratic, self.slacks)
-        return box.tilted(self.space, tilt)
+        return box.tilted(self.space, 1.0)
 
 
 def _coupled(

@@ -10,7 +10,7 @@ from bilevel_exact.exact.lattice import layout
 from bilevel_exact.exact.lattice.layout import UNLIMITED, Leaves, Tree
 from bilevel_exact.exact.lattice.sampling import estimate
 from bilevel_exact.exact.lattice.traversal import Traversal
-from bilevel_exact.exact.lattice.tuning import Shape, tune
+from bilevel_exact.exact.lattice.tuning import Shape, focused, tune
 from bilevel_exact.exact.search import Search
 from bilevel_exact.geometry.ellipsoid import box_ellipsoid, enclose
 from bilevel_exact.geometry.reduction import Basis, reduce
@@ -75,10 +75,13 @@ class Listing:
         self._screen = bool(rules.screen and self.relaxed.ideal and np.ptp(space.shares) == 0)
         self._traversal: Traversal | None = None
         self._waiting: list[tuple[Floats, Floats]] = []  # designs found, not yet evaluated
-        seconds = building_seconds(len(space)) / 4
-        self._adopt(
-            Shape(self.ellipsoid, reduce(basis, self.ellipsoid.rows, seconds, search.clock))
-        )
+        building, clock = building_seconds(len(space)), search.clock
+        self._adopt(Shape(self.ellipsoid, reduce(basis, self.ellipsoid.rows, building / 4, clock)))
+        if self._estimate > 2 * building and not clock.stopped:
+            shape = focused(space, self.relaxed, steps, self.basis, building / 4, clock)
+            self.spent += building
+            if self._seconds(self._tree(shape)) < self._estimate:
+                self._adopt(shape)
 
     def prepare(self, seconds: float) -> None:
         """Look for a cheaper tree, as far as a search of at most `seconds` can repay."""

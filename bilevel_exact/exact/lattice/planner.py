@@ -123,8 +123,8 @@ class Planner:
             return []
         whole = self._build(steps, shrink)
         price, start = whole.remaining_seconds, self._spent
-        self._spent += building
-        self._idle += building if price > self._reach else -building
+        self._spent += building + whole.spent
+        self._idle += building + whole.spent if price > self._reach else -building
         trivial = SHARES.trivial * building
         if (self._sharing or len(steps) == 1) and price <= trivial:
             if self._advanced(whole, SHARES.ahead * trivial):

@@ -9,12 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bilevel_exact.arrays import Floats
 from bilevel_exact.clock import Clock
-from bilevel_exact.geometry.ellipsoid import Ellipsoid
+from bilevel_exact.geometry.ellipsoid import Ellipsoid, enclose
 from bilevel_exact.geometry.reduction import Basis, reduce, reduce_dual
+from bilevel_exact.geometry.relaxation import Relaxed
 from bilevel_exact.geometry.space import Space
 
 _CLEAR_GAIN = 0.93  # a smaller one could be the estimate's noise
+_WIDEST = 0.4  # the share of a tree's levels that lie below its widest
 _TILT = 1.6  # the factor on all the quadratic weights, or on one
 _LEAST_SHARE = 0.02  # of the radius, for a weight to be worth changing alone
 _REDUCING_SECONDS = 0.05
@@ -23,6 +26,15 @@ _REDUCING_SECONDS = 0.05
 class Shape(NamedTuple):
     ellipsoid: Ellipsoid
     basis: Basis
+
+
+def focused(
+    space: Space, relaxed: Relaxed, steps: Floats, basis: Basis, seconds: float, clock: Clock
+) -> Shape:
+    """Of least volume at the level where a tree is widest, and not at its leaves."""
+    below = basis.kernel_size + int(_WIDEST * (len(space) - basis.kernel_size))
+    ellipsoid = enclose(space, relaxed, steps, basis.vectors[:below])
+    return Shape(ellipsoid, reduce(basis, ellipsoid.rows, seconds, clock))
 
 
 def tune(
