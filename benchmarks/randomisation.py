@@ -38,8 +38,9 @@ def _by_rejection(result: bx.Result, within: float, seconds: float) -> int:
     """The allocations that plain draws find in so long, in batches on one core, with mirrors."""
     clock = Clock(seconds)
     with threadpool_limits(1):
-        _, around = neighbourhood(result, "compromise", 1, 1, clock)
-        return len(around.by_rejection(around.limits(within), 10**6, clock).rows)
+        _, around = neighbourhood(result, "compromise", 1, clock)
+        rng = np.random.default_rng(1)
+        return len(around.by_rejection(around.limits(within), 10**6, clock, rng).rows)
 
 
 def randomisation() -> Table:

@@ -126,12 +126,12 @@ def randomise(
     if out is not None:
         refuse_existing((Path(out) / name for name in files.FILES), overwrite)
     with announcing_compilation(clock), threadpool_limits(1):
-        number, around = neighbourhood(result, point, seed, threads, clock)
+        number, around = neighbourhood(result, point, threads, clock)
         seconds = min(clock.limit, _MAX_WORK)
         if chosen is None:
             rungs = ladder(around, _RUNG_SHARE * seconds, clock.within(clock.remaining / 2))
             chosen = narrowest(rungs).within
-        good = around.gather(chosen, most, seconds, clock.within(0.9 * clock.remaining))
+        good = around.gather(chosen, most, seconds, clock.within(0.9 * clock.remaining), seed=seed)
         record = set_record(around, number, good, clock, chosen=within is None)
     digest = files.set_hash(good.designs)
     index = files.drawn_index(seed, digest, len(good.designs))
@@ -166,7 +166,7 @@ def randomise(
 
 
 def neighbourhood(
-    result: Result, point: str | int, seed: int, threads: int | None, clock: Clock
+    result: Result, point: str | int, threads: int | None, clock: Clock
 ) -> tuple[int, Neighbourhood]:
     """A point's number, and the sets around it."""
     if result.settings.get("user_constraint"):
@@ -182,7 +182,7 @@ def neighbourhood(
         )
         centre = min(centre, again, key=lambda known: known.G_upper)
     return index + 1, Neighbourhood(
-        result.instance, centre, seed, Settings.checked(threads=threads).threads
+        result.instance, centre, Settings.checked(threads=threads).threads
     )
 
 

@@ -78,7 +78,7 @@ def randomisation_section(
     record = None if randomisation is None else _saved(result, randomisation)
     clock, seconds = Clock(time_limit), _RUNG_SHARE * time_limit
     with announcing_compilation(clock), threadpool_limits(1):
-        number, around = neighbourhood(result, record["point"] if record else point, 0, 1, clock)
+        number, around = neighbourhood(result, record["point"] if record else point, 1, clock)
         rungs: list[Rung] = []
         for rung in ladder(around, seconds, clock.within(0.7 * clock.remaining)):
             rungs.append(rung)

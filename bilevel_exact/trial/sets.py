@@ -56,8 +56,8 @@ class GoodSet:
 class Neighbourhood:
     """The sets around one point."""
 
-    def __init__(self, instance: Instance, point: Point, seed: int, threads: int) -> None:
-        self.instance, self.point, self.seed, self._threads = instance, point, seed, threads
+    def __init__(self, instance: Instance, point: Point, threads: int) -> None:
+        self.instance, self.point, self._threads = instance, point, threads
         self.criteria = Criteria(instance)
         self.plain = PlainRandomisation(instance.constraints)
         self.classes = Classes(patterns_of(instance))
@@ -65,14 +65,11 @@ class Neighbourhood:
         n, p = instance.n, instance.p
         self._draw_seconds = 2e-6 + 5e-8 * n + 1.5e-7 * p**2 + 2e-10 * n * p**2
 
-    def _rng(self, stream: int) -> np.random.Generator:
-        return np.random.default_rng([self.seed, stream])
-
     @cached_property
     def pilot(self) -> Valued:
         """Plain draws, with estimates of their values that are infinite if they are singular."""
         count = int(np.clip(_PILOT_SECONDS / self._draw_seconds, 8, _PILOT))
-        designs = self.plain.draw(count, self._rng(0))
+        designs = self.plain.draw(count, np.random.default_rng(0))
         blocks = np.array_split(designs, -(-count // self.criteria.block))
         values, error = map(np.concatenate, zip(*map(self.criteria.estimates, blocks), strict=True))
         return Valued(designs, np.where(error[:, None] < 0.1, values, np.inf))
@@ -87,13 +84,21 @@ class Neighbourhood:
         return bool((good.values <= self.limits(within) * (1 + tolerances.TIE)).all())
 
     def gather(
-        self, within: float, most: int, seconds: float, clock: Clock, patient: bool = True
+        self,
+        within: float,
+        most: int,
+        seconds: float,
+        clock: Clock,
+        *,
+        seed: int = 0,
+        patient: bool = True,
     ) -> GoodSet:
         """At most `most` designs, for about `seconds` of work.
 
         Unless `patient`, a listing is given up as soon as it has far more than that.
         """
         limits, classes = self.limits(within), self.classes
+        rng = np.random.default_rng([seed, 1])  # never the pilot's stream
         if len(classes.patterns) == 0:
             only = Valued(self.point.allocation[None].astype(np.int8), self.limits(0)[None])
             return self._set(within, only, "listed", available=1, closed=True)
@@ -102,7 +107,7 @@ class Neighbourhood:
         log_size = math.log(rate) + self.plain.log_count if hits >= _FEW_HITS else -math.inf
         work = most / (1 + classes.mirrors) / rate * self._draw_seconds
         if log_size > math.log(_SURELY_MORE * most) and work <= _REJECTION_SHARE * seconds:
-            sample = self.by_rejection(limits, most, clock)
+            sample = self.by_rejection(limits, most, clock, rng)
             if len(sample.rows):
                 return self._set(within, sample, "rejection")
         listed, walked = self._pool(), self._pool()
@@ -111,10 +116,10 @@ class Neighbourhood:
         if log_size - largest <= math.log(_SURELY_MORE * room):
             allowed = clock.within(_LISTING_SHARE * clock.remaining)
             if self._list(limits, listed, room, _HOPEFUL * seconds, allowed):
-                return self._from_listing(within, listed.first(), most)
-        if not self._walk(limits, walked, most, _WALKING_SHARE * seconds, clock):
+                return self._from_listing(within, listed.first(), most, rng)
+        if not self._walk(limits, walked, most, _WALKING_SHARE * seconds, clock, rng):
             walked.add(*listed.first())
-        return self._from_walks(within, walked.first(), most)
+        return self._from_walks(within, walked.first(), most, rng)
 
     def _pool(self) -> Pool:
         """Of classes, starting with the point's own."""
@@ -122,8 +127,10 @@ class Neighbourhood:
         pool.add(self.classes.of(self.point.allocation[None]), self.limits(0)[None])
         return pool
 
-    def by_rejection(self, limits: Floats, most: int, clock: Clock) -> Valued:
-        rng, size = self._rng(1), min(self.criteria.block, 2 * most)
+    def by_rejection(
+        self, limits: Floats, most: int, clock: Clock, rng: np.random.Generator
+    ) -> Valued:
+        size = min(self.criteria.block, 2 * most)
         if not self.criteria.listed:  # each hit takes a search for its G
             size = min(
                 size, round(_SEARCHED_A_BLOCK * len(self.pilot.rows) / max(1, self._hits(limits)))
@@ -141,7 +148,7 @@ class Neighbourhood:
     def _list(self, limits: Floats, found: Pool, room: float, seconds: float, clock: Clock) -> bool:
         """True only if every class within the limits is now in the pool."""
         archive = Archive(self.instance, clock)
-        search = Search(archive, Proof(self.instance), self._rng(4), self._threads)
+        search = Search(archive, Proof(self.instance), np.random.default_rng(0), self._threads)
         census, self.criteria.undecided = Census(search, *limits), 0
         if census.seconds > seconds:
             return False
@@ -155,29 +162,39 @@ class Neighbourhood:
             search.release()
         return census.finished and not self.criteria.undecided
 
-    def _walk(self, limits: Floats, found: Pool, most: int, seconds: float, clock: Clock) -> bool:
+    def _walk(
+        self,
+        limits: Floats,
+        found: Pool,
+        most: int,
+        seconds: float,
+        clock: Clock,
+        rng: np.random.Generator,
+    ) -> bool:
         """Whether enough classes were found. A large one counts for only some of its designs."""
         total, log_cap = 0.0, math.log(max(2, most / _LEAST_CLASSES))
-        for designs, values in walks(self.criteria, limits, seconds, clock, self._rng(2)):
+        for designs, values in walks(self.criteria, limits, seconds, clock, rng):
             new = found.add(self.classes.of(designs), values)
             total += np.exp(np.minimum(self.classes.log_sizes(new), log_cap)).sum()
             if total >= most:
                 return True
         return False
 
-    def _from_listing(self, within: float, classes: Valued, most: int) -> GoodSet:
+    def _from_listing(
+        self, within: float, classes: Valued, most: int, rng: np.random.Generator
+    ) -> GoodSet:
         count = self.classes.count(classes.rows)
         if count is not None and count <= most:
             every = self.classes.every(classes)
             return self._set(within, every, "listed", available=count, closed=True)
         order = np.lexsort(classes.rows.T)  # threads list them in any order
         classes = Valued(classes.rows[order], classes.values[order])
-        sample = self.classes.some(
-            classes, self.classes.log_sizes(classes.rows), most, self._rng(3)
-        )
+        sample = self.classes.some(classes, self.classes.log_sizes(classes.rows), most, rng)
         return self._set(within, sample, "listed and sampled", available=count)
 
-    def _from_walks(self, within: float, classes: Valued, most: int) -> GoodSet:
+    def _from_walks(
+        self, within: float, classes: Valued, most: int, rng: np.random.Generator
+    ) -> GoodSet:
         """Whole classes, unless so few of them would fit that the set would lose its variety."""
         logs = self.classes.log_sizes(classes.rows)
         sizes = np.exp(np.minimum(logs, math.log(most + 1))).round()
@@ -185,9 +202,7 @@ class Neighbourhood:
         if fitting >= min(len(sizes), max(1, most // 10), _LEAST_CLASSES):
             whole = Valued(classes.rows[:fitting], classes.values[:fitting])
             return self._set(within, self.classes.every(whole), "swaps", closed=True)
-        return self._set(
-            within, self.classes.some(classes, np.log(sizes), most, self._rng(3)), "swaps"
-        )
+        return self._set(within, self.classes.some(classes, np.log(sizes), most, rng), "swaps")
 
     def _set(
         self,

@@ -14,7 +14,8 @@ LEVEL = 0.05  # a set has to allow a test at this level
 SOUND_LEVEL = 0.01  # and a sound one, at this
 RARELY = 0.1  # a pair that shares an arm this often, or is split this often, is tied
 MAX_PAIRED = 1000  # the pairs are those of so many free subjects
-_STARVED = 0.2  # of its chance under plain randomisation: a sound set leaves each event more
+_STARVED = 1 / 6  # of its chance under plain randomisation: a sound set leaves each event more
+_AMPLE = 1 / 5  # what a rung has to leave, so that another sample of it is still sound
 _UNLIKELY = 0.02  # under plain randomisation: the constraints, not the set, rule such events out
 _PLAIN_SEARCHED = 200  # plain draws that are evaluated, where G takes a search
 _RUNGS = sorted((float(f"{m}e{e}") for e in range(-6, 3) for m in (1, 2, 5)), reverse=True)
@@ -61,7 +62,7 @@ def _events(designs: np.ndarray, free: Ints) -> tuple[Floats, Floats]:
     return (designs > 0).mean(axis=0), (len(designs) + products) / (2 * len(designs))
 
 
-def worth(around: Neighbourhood, good: GoodSet) -> Worth:
+def worth(around: Neighbourhood, good: GoodSet, least: float = _STARVED) -> Worth:
     free = np.flatnonzero(around.instance.constraints.pinned == 0)
     chances, together = _events(good.designs, free)
     least_p = least_p_value(good.designs)
@@ -70,7 +71,7 @@ def worth(around: Neighbourhood, good: GoodSet) -> Worth:
     if len(regular):
         own, plain = np.append(chances, together), np.append(*_events(regular, free))
         for chance, usual in ((own, plain), (1 - own, 1 - plain)):
-            sound &= not ((chance < _STARVED * usual) & (usual > _UNLIKELY)).any()
+            sound &= not ((chance < least * usual) & (usual > _UNLIKELY)).any()
     first, second = np.triu_indices(min(len(free), MAX_PAIRED), 1)
     rarity = np.minimum(together, 1 - together)
     tied = sorted(np.flatnonzero(rarity <= RARELY), key=rarity.__getitem__)
@@ -103,8 +104,10 @@ def ladder(around: Neighbourhood, seconds: float, clock: Clock) -> Iterator[Rung
     rungs = [*_RUNGS[max(0, sum(within >= reach for within in _RUNGS) - 1) :], 0.0]
     while rungs:
         for patient in (False, True):  # walks mix badly near the front, and may wrong a set
-            good = around.gather(rungs[0], around.probe, seconds, clock.within(seconds), patient)
-            judged = worth(around, good)
+            good = around.gather(
+                rungs[0], around.probe, seconds, clock.within(seconds), patient=patient
+            )
+            judged = worth(around, good, _AMPLE)
             if judged.sound or good.uniform or clock.stopped:
                 break
         if judged.sound:  # the same designs serve for every rung that they are all within

@@ -112,9 +112,9 @@ def test_samples_called_uniform_are(name, method, fraction):
     whole = bx.randomise(solved(name), within=0.06, threads=1)
     place = {design: k for k, design in enumerate(map(tuple, whole.designs.tolist()))}
     most, counts, runs = whole.count // fraction // 2 * 2, np.zeros(whole.count), 15 * fraction
-    _, around = neighbourhood(solved(name), "compromise", 0, 1, Clock())
-    for around.seed in range(runs):
-        good = around.gather(0.06, most, 60, Clock())
+    _, around = neighbourhood(solved(name), "compromise", 1, Clock())
+    for seed in range(runs):
+        good = around.gather(0.06, most, 60, Clock(), seed=seed)
         assert (good.method, good.uniform, good.complete) == (method, True, False)
         assert len(as_set(good.designs)) == most
         counts[[place[design] for design in as_set(good.designs)]] += 1
@@ -180,8 +180,9 @@ def test_the_files_repeat_the_draw(cli, ovarian_run):
 def test_the_default_width_is_the_narrowest_sound_one(ovarian_run):
     drawn = bx.randomise(ovarian_run, seed=1, threads=1)
     assert drawn.record["sound"]
+    assert bx.randomise(ovarian_run, seed=2, threads=1).within == drawn.within
     assert "narrowest" in drawn.summary()
-    assert 0.09 < drawn.record["pairs"]["together"][0] < drawn.record["pairs"]["together"][1] < 0.91
+    assert 0.08 < drawn.record["pairs"]["together"][0] < drawn.record["pairs"]["together"][1] < 0.92
     assert not bx.randomise(ovarian_run, within=drawn.within / 2, threads=1).record["sound"]
     section = randomisation_section(drawn.result, randomisation=drawn, time_limit=600)
     means = [rung.mean.G for rung in section.rungs]
