@@ -16,7 +16,7 @@ from bilevel_exact.geometry.space import Space
 
 MAX_PATTERNS = 160  # beyond this the basis alone would take longer than any proof could repay
 _LOVASZ = 0.99
-_KERNEL_HEIGHT = 0.5  # of the kernel's Gram-Schmidt vectors; the ball around the box has radius 1
+_KERNEL_HEIGHT = 0.5  # of the kernel's Gram-Schmidt vectors, on average
 _LARGEST_ENTRY = 2**26  # so that products of entries are exact in int64 and in floats
 _SLICE = 30_000_000  # arithmetic operations between fresh factorisations and looks at the clock
 _SECONDS_PER_OPERATION = 5e-10
@@ -118,10 +118,19 @@ def kernel_first(space: Space, clock: Clock) -> Basis:
     order, size = np.argsort(~chosen, kind="stable"), int(chosen.sum())
     basis = Basis(basis.vectors[order], basis.parity[order])
     basis = reduce(basis, box, 2e-7 * size**3, clock, range(size))
-    # Long kernel vectors hardly ever join two designs, and would only spoil the basis above them.
-    heights = np.abs(triangular_factor(box[:, :-1] @ basis.vectors.T).diagonal()[:size])
-    useful = size > 0 and np.log(heights).mean() < np.log(_KERNEL_HEIGHT)
-    return replace(basis, kernel_size=size if useful else 0)
+    basis = replace(basis, kernel_size=size)
+    return basis if kernel_pays(basis, box) else replace(basis, kernel_size=0)
+
+
+def kernel_pays(basis: Basis, rows: Floats) -> bool:
+    """Whether the kernel is short beside an ellipsoid of radius 1.
+
+    Long kernel vectors hardly ever join two designs, and would only spoil the basis above them.
+    """
+    if not basis.kernel_size:
+        return False
+    heights = np.abs(triangular_factor(rows[:, :-1] @ basis.kernel.T).diagonal())
+    return bool(np.log(heights).mean() < np.log(_KERNEL_HEIGHT))
 
 
 @part

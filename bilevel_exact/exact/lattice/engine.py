@@ -65,7 +65,8 @@ class LatticeEngine:
         listing = Listing(
             search, space, self.patterns.allocation, self._basis, steps, shrink, self.rules
         )
-        self._basis = listing.basis
+        if listing.basis.kernel_size == self._basis.kernel_size:
+            self._basis = listing.basis
         return listing
 
     def _hunt_nearby(self, steps: Floats, shrink: float, effort: float) -> None:

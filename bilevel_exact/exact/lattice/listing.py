@@ -13,7 +13,7 @@ from bilevel_exact.exact.lattice.traversal import Traversal
 from bilevel_exact.exact.lattice.tuning import Shape, focused, tune
 from bilevel_exact.exact.search import Search
 from bilevel_exact.geometry.ellipsoid import box_ellipsoid, enclose
-from bilevel_exact.geometry.reduction import Basis, reduce
+from bilevel_exact.geometry.reduction import Basis, kernel_pays, reduce
 from bilevel_exact.geometry.relaxation import Relaxed
 from bilevel_exact.geometry.space import Space
 
@@ -70,6 +70,9 @@ class Listing:
         self.steps, self.shrink, self.rules = steps, shrink, rules
         self.relaxed = relaxed or search.relaxed(steps)
         self.ellipsoid = enclose(space, self.relaxed, steps, basis.kernel)
+        if basis.kernel_size and not kernel_pays(basis, self.ellipsoid.rows):
+            basis = Basis.unit(space)  # these steps pin down most subjects
+            self.ellipsoid = enclose(space, self.relaxed, steps, basis.kernel)
         self.basis, self.spent = basis, 0.0
         self._node = node_seconds(len(space))
         self._screen = bool(rules.screen and self.relaxed.ideal and np.ptp(space.shares) == 0)
