@@ -1,5 +1,7 @@
 """Steps proven by branch and bound over signs, against brute force and the unpruned tree."""
 
+import itertools
+
 import numpy as np
 import pytest
 from cases import CASES, ILL_KINDS, ill_conditioned
@@ -16,6 +18,7 @@ from bilevel_exact.fronts import staircase
 from bilevel_exact.fronts.archive import Archive
 from bilevel_exact.fronts.points import values_of
 from bilevel_exact.fronts.proof import Proof
+from bilevel_exact.geometry.bounds import weighted_form
 from bilevel_exact.heuristics.annealing import Annealer
 
 
@@ -112,3 +115,33 @@ def test_the_planner_proves_a_front_by_signs(name, monkeypatch):
 def test_signs_take_over_where_moments_outnumber_subjects(p, suited):
     search = new_search(bx.read_instance(f"table1:n150-p{p}-h1"))
     assert signs.suit(search.relaxation.space) == suited
+
+
+def test_a_tree_that_was_only_priced_is_searched_whole():
+    case = CASES["mixed, n = 18"]
+    search = new_search(case.instance)
+    tree = signs.SignSearch(search, staircase.EVERYTHING, tolerances.RESOLUTION)
+    tree.price(1e-5, np.inf)
+    assert not tree._parts
+    assert 0 < tree.remaining_seconds < np.inf
+    assert tree.advance(np.inf)
+    assert values_of(search.archive.front()) == pytest.approx(case.front, rel=1e-9)
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if CASES[name].instance.n <= 15])
+def test_the_form_is_the_geometrys_bound_at_every_design(name):
+    case = CASES[name]
+    search = new_search(case.instance)
+    bound = SignBound(search, case.front[-1:], search.clock)
+    form, sums, low, high = bound.signs
+    x = np.array([(1, *rest) for rest in itertools.product((-1, 1), repeat=len(form) - 1)])
+    x = x[((low <= x @ sums.T) & (x @ sums.T <= high)).all(axis=1)]
+    assert case.allowed(bound.allocations(x)).all()
+    space, centre, weights = bound.space, bound.centre, bound.weights
+    d = np.array([[*bound.patterns.merge(allocation), 1] for allocation in bound.allocations(x)])
+    squares = centre.square_rows(space, weighted_form(space, bound.w, weights))
+    terms = d @ (weights @ centre.linear_terms(space, bound.w)) + ((d @ squares.T) ** 2).sum(axis=1)
+    spare = terms - ((x @ form) * x).sum(axis=1)
+    assert spare.min() > -1e-9 * np.abs(terms).max()
+    if (space.low == space.high).all():
+        assert spare.max() < 1e-9 * np.abs(terms).max()

@@ -55,6 +55,7 @@ class SignBound:
         self.signs = tree.Signs(self._form(self.weights), *self._limits())
         self._pulls = tree.relax(self.signs.form, self.vectors, _LAST_SWEEPS)
         self._margin = self.signs.margin + self._rounding()
+        del self._products, self._to_design  # a plan keeps many bounds
 
     def radius(self, steps: Floats) -> float:
         """Every design in `steps` has a form below this, as the kernel computes it."""

@@ -25,10 +25,9 @@ _BUFFER = 128  # leaves
 _WORK_SECONDS = 6e-10
 _TURN_SECONDS = 0.015  # for each lane, between looks at the clock and at the archive
 _OFFER_SECONDS = 1e-3
-_PRICINGS, _HOPELESS = (
-    8,
-    300,
-)  # the looks at a new tree's price, and how far off an early one can be
+_PRICINGS = 8  # looks at a new tree's price
+_HOPELESS = 300  # how many times too high an early one can be
+_SOON = 4  # a tree that costs this many pricings or fewer is searched at once
 # Added to each arm's shares in the test of a leaf. It is far above their rounding, so the test
 # understates every variance, and a design that is nearly singular is left to the archive.
 _RIDGE = 1e-9
@@ -90,27 +89,35 @@ class SignSearch:
         self.search, self.steps, self.shrink = search, steps, shrink
         self.bound, self.nodes, self.spent = SignBound(search, steps, search.clock), 0, 0.0
         self._leaf_seconds = 2e-5 + 2e-7 * search.instance.p**2
-        buffer = int(min(_BUFFER, 1 + _TURN_SECONDS / self._leaf_seconds))
-        root = tree.new_lane(self.bound.signs, self.bound.vectors, buffer, greedy=False)
-        self._parts = [_Part(root, 1.0)]
+        self._parts: list[_Part] = []
+        self._price: float | None = np.inf  # until the search starts
         self._leaves = np.empty((0, search.instance.n), dtype=np.int64)  # yet to be offered
-        self._turn, self._work = 10 * len(root.pulls) ** 2 * _WORK_SECONDS, 0
+        self._turn, self._work = 0.0, 0
 
     @property
     def remaining_seconds(self) -> float:
         """Each lane's work so far, scaled to the share that it has left."""
+        if self._price is not None:
+            return self._price
         work = sum(part.left * part.lane.counters[WORK] / part.done for part in self._parts)
-        if not self._work:
-            return np.inf
         begun = sum(part.left for part in self._parts if part.lane.counters[WORK])
         left = sum(part.left for part in self._parts)
         return float(work * self.spent / self._work * left / begun) if begun else self.spent * left
 
     def price(self, seconds: float, affordable: float) -> None:
-        """Search for `seconds` to learn the price, or less if it is far beyond `affordable`."""
+        """Search for `seconds` to learn the price, or less if it is far beyond `affordable`.
+
+        A costly tree then gives up its lanes, as most that are priced are never searched, and
+        together they would fill the memory.
+        """
         for _ in range(_PRICINGS):
-            if self.advance(seconds / _PRICINGS) or self.remaining_seconds > _HOPELESS * affordable:
+            if self.advance(seconds / _PRICINGS):
+                self._price = 0.0
                 return
+            if self.remaining_seconds > _HOPELESS * affordable:
+                break
+        if self.remaining_seconds > _SOON * seconds:
+            self._price, self._parts = self.remaining_seconds + self.spent, []
 
     def limit_to(self, steps: Floats, shrink: float) -> None:
         """Go on with a part of the steps. What has been searched stays searched."""
@@ -120,7 +127,8 @@ class SignSearch:
         """Search on for about `seconds`. True once the tree has ended and the steps are closed."""
         search, end = self.search, self.spent + seconds
         while len(steps := search.remaining(self.steps, self.shrink)):
-            if not self._parts and not len(self._leaves) and not search.failure:
+            ended = self._price is None and not self._parts and not len(self._leaves)
+            if ended and not search.failure:
                 search.close(self.steps, self.shrink)
                 break
             if search.stopped or self.spent >= end:
@@ -132,10 +140,15 @@ class SignSearch:
         return True
 
     def hunt(self, seconds: float) -> None:
-        """Spends nothing: annealing finds designs sooner than any part of this tree does."""
+        """Spends nothing. The tree visits its sides in no order, so it is no guide to designs."""
 
     def _walk(self, radius: float, seconds: float) -> None:
         """Turns start short, so that the first lanes are split off near the root."""
+        if self._price is not None:
+            buffer = int(min(_BUFFER, 1 + _TURN_SECONDS / self._leaf_seconds))
+            root = tree.new_lane(self.bound.signs, self.bound.vectors, buffer, greedy=False)
+            self._parts, self._price = [_Part(root, 1.0)], None
+            self._turn = 10 * len(root.pulls) ** 2 * _WORK_SECONDS
         lanes, self._turn = [part.lane for part in self._parts], min(2 * self._turn, _TURN_SECONDS)
         turn = int(min(self._turn, seconds / len(lanes)) / _WORK_SECONDS) + 1
         before = _counters(lanes)
@@ -162,7 +175,11 @@ class SignSearch:
         """Offer the archive each leaf that may lie in the steps, unless the clock stops first."""
         if not len(self._leaves):
             return
-        search, values = self.search, _lower_values(self.search, self._leaves)
+        search, batches = (
+            self.search,
+            np.array_split(self._leaves, 1 + len(self._leaves) // _BUFFER),
+        )
+        values = np.vstack([_lower_values(search, batch) for batch in batches])
         while (
             hopeful := staircase.inside(values, search.remaining(self.steps, self.shrink))
         ).any():
