@@ -35,7 +35,6 @@ DEFAULT_SECONDS = 60.0
 MAX_CELLS = 30_000_000  # of a set: 75 MB as a file
 _MAX_WORK = 600.0  # seconds that sampling is planned for, however long the time limit
 _RUNG_SHARE = 1 / 12  # of the time limit, for each set that is tried for its soundness
-_LISTED_PAIRS = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -214,8 +213,8 @@ def set_record(
         "pairs": {
             "subjects": min(MAX_PAIRED, int((instance.constraints.pinned == 0).sum())),
             "together": judged.together,
-            "tied": len(judged.tied),
-            "most_tied": [[ids[i], ids[j], share] for i, j, share in judged.tied[:_LISTED_PAIRS]],
+            "tied": judged.tied,
+            "most_tied": [[ids[i], ids[j], share] for i, j, share in judged.most_tied],
         },
         "covariates": [c.name for c in subjects.covariates],
         "categorical": [c.name for c in subjects.covariates if c.levels],

@@ -28,7 +28,8 @@ from bilevel_exact.trial.walks import walks
 _PILOT = 8192  # plain draws, from which the size of a set is estimated
 _PILOT_SECONDS = 0.3
 _PROBE = 2000  # allocations that stand for a set while its width is chosen
-_FEW_HITS = 10  # give no estimate
+_FEW_HITS = 8  # give no estimate
+_OFTEN = 0.1  # at this rate of hits, rejection is quicker than any walk
 _SURELY_MORE = 4  # times the designs asked for: by this estimate, the set cannot be complete
 _SEARCHED_A_BLOCK = 8
 _HOPEFUL = 2  # times the seconds of work: a listing estimated at more is not begun
@@ -45,12 +46,9 @@ class GoodSet:
     values: Floats
     method: str  # "listed", "listed and sampled", "rejection" or "swaps"
     complete: bool
+    uniform: bool
     available: int | None  # how many there are in all, if they were counted
     closed: bool  # whether it holds every ordering of equal subjects
-
-    @property
-    def uniform(self) -> bool:
-        return self.method != "swaps"
 
 
 class Neighbourhood:
@@ -97,7 +95,7 @@ class Neighbourhood:
 
         Unless `patient`, a listing is given up as soon as it has far more than that.
         """
-        limits, classes = self.limits(within), self.classes
+        limits, classes, self.criteria.undecided = self.limits(within), self.classes, 0
         rng = np.random.default_rng([seed, 1])  # never the pilot's stream
         if len(classes.patterns) == 0:
             only = Valued(self.point.allocation[None].astype(np.int8), self.limits(0)[None])
@@ -106,7 +104,8 @@ class Neighbourhood:
         rate = max(hits, 1) / len(self.pilot.rows)
         log_size = math.log(rate) + self.plain.log_count if hits >= _FEW_HITS else -math.inf
         work = most / (1 + classes.mirrors) / rate * self._draw_seconds
-        if log_size > math.log(_SURELY_MORE * most) and work <= _REJECTION_SHARE * seconds:
+        affordable = work <= _REJECTION_SHARE * seconds or rate >= _OFTEN
+        if log_size > math.log(_SURELY_MORE * most) and affordable:
             sample = self.by_rejection(limits, most, clock, rng)
             if len(sample.rows):
                 return self._set(within, sample, "rejection")
@@ -138,10 +137,11 @@ class Neighbourhood:
 
         def draw() -> Valued:
             designs = self.plain.draw(size, rng)
-            self.criteria.undecided = 0
+            before = self.criteria.undecided
             inside, values = self.criteria.within(designs, limits, clock)
-            kept = 0 if self.criteria.undecided else None  # a part of a block would be biased
-            return Valued(designs[inside][:kept], values[:kept])
+            if clock.stopped and self.criteria.undecided > before:  # a part of it would be biased
+                self.criteria.undecided, inside, values = before, inside[:0], values[:0]
+            return Valued(designs[inside], values)
 
         return distinct(draw, most, self.classes.mirrors, lambda: clock.stopped)
 
@@ -221,6 +221,7 @@ class Neighbourhood:
             found.values[order],
             method,
             complete=method == "listed",
+            uniform=method != "swaps" and not self.criteria.undecided,
             available=available,
             closed=closed or bool((self.classes.patterns.counts == 1).all()),
         )

@@ -42,12 +42,14 @@ def walks(
         share = float(odds * room[1] / (odds * room[1] + room[0]))
         chain, found = Chain(instance, witnesses, start, share, rng), []
         for cooling in np.geomspace(max(hot, temperature), temperature, _LOOKS):
-            chain.stage(cooling, moves)
+            if not clock.stopped:
+                chain.stage(cooling, moves)
         looks -= _LOOKS
         for _ in range(_ROUNDS):
             seen = {}
             for look in range(_LOOKS):
-                chain.stage(temperature, moves, learn=incomplete and look == 0)
+                if not clock.stopped:
+                    chain.stage(temperature, moves, learn=incomplete and look == 0)
                 seen[chain.walker.x.tobytes()] = chain.walker.x.copy()
             looks -= _LOOKS
             designs = np.array(list(seen.values()))
@@ -55,7 +57,9 @@ def walks(
             frozen = len(designs) <= 2
             temperature *= 1.2 if frozen else np.exp(0.4 * (len(inside) / len(designs) - _AIM))
             temperature = min(temperature, 1e3)
-            if not len(inside):  # the best designs that it passed may still be within
+            if not (
+                len(inside) or clock.stopped
+            ):  # the best designs that it passed may still be within
                 designs = chain.walker.kept_x[np.isfinite(chain.walker.kept_values[:, 0])]
                 inside, values = criteria.within(designs, limits, clock)
             chain.walker.kept_values[:] = np.inf

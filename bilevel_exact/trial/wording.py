@@ -45,7 +45,7 @@ def _size(record: dict[str, Any]) -> str:
     if record["complete"]:
         return f"{count}, complete"
     if not record["uniform"]:
-        return f"{count}, a sample found by swaps, which is not exactly uniform"
+        return f"{count}, a sample found by {record['method']}, which is not exactly uniform"
     whole = f" of all {record['available']:,}" if record["available"] else ""
     return f"{count}, an exactly uniform sample{whole}"
 

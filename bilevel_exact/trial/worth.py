@@ -14,6 +14,7 @@ LEVEL = 0.05  # a set has to allow a test at this level
 SOUND_LEVEL = 0.01  # and a sound one, at this
 RARELY = 0.1  # a pair that shares an arm this often, or is split this often, is tied
 MAX_PAIRED = 1000  # the pairs are those of so many free subjects
+_NAMED_PAIRS = 100
 _STARVED = 1 / 6  # of its chance under plain randomisation: a sound set leaves each event more
 _AMPLE = 1 / 5  # what a rung has to leave, so that another sample of it is still sound
 _UNLIKELY = 0.02  # under plain randomisation: the constraints, not the set, rule such events out
@@ -36,7 +37,8 @@ class Means(NamedTuple):
 class Worth:
     chances: Floats  # each subject's, of arm 1
     together: tuple[float, float] | None  # the least and greatest chance that a pair shares an arm
-    tied: list[Pair]  # the most extreme first
+    tied: int
+    most_tied: list[Pair]
     least_p: float
     mean: Means
     sound: bool
@@ -74,11 +76,13 @@ def worth(around: Neighbourhood, good: GoodSet, least: float = _STARVED) -> Wort
             sound &= not ((chance < least * usual) & (usual > _UNLIKELY)).any()
     first, second = np.triu_indices(min(len(free), MAX_PAIRED), 1)
     rarity = np.minimum(together, 1 - together)
-    tied = sorted(np.flatnonzero(rarity <= RARELY), key=rarity.__getitem__)
+    tied = np.flatnonzero(rarity <= RARELY)
+    named = tied[np.argsort(rarity[tied], kind="stable")[:_NAMED_PAIRS]]
     return Worth(
         chances,
         (float(together.min()), float(together.max())) if len(together) else None,
-        [Pair(int(free[first[k]]), int(free[second[k]]), float(together[k])) for k in tied],
+        len(tied),
+        [Pair(int(free[first[k]]), int(free[second[k]]), float(together[k])) for k in named],
         float(least_p),
         Means(*good.values.mean(axis=0).tolist()),
         bool(sound),
