@@ -1,25 +1,28 @@
 """The reference engine: outer approximation with Pyomo. Only "infeasible" closes a step."""
 
+from collections import Counter, deque
 from dataclasses import replace
 
 import numpy as np
 
 from bilevel_exact import tolerances
-from bilevel_exact.arrays import Bools, Floats, Ints
+from bilevel_exact.arrays import Floats, Ints
 from bilevel_exact.clock import Clock
 from bilevel_exact.errors import SolverError
+from bilevel_exact.exact.scouting import Scout, Survey
 from bilevel_exact.exact.search import Failure, Search
-from bilevel_exact.formulations.designs import UserConstraint, building_seconds
+from bilevel_exact.formulations.cuts import deciding_patterns, missing_subjects, tangents
+from bilevel_exact.formulations.designs import building_seconds, too_large
 from bilevel_exact.formulations.solver import Solver
-from bilevel_exact.formulations.subproblem import Cut, Subproblem
-from bilevel_exact.geometry.ellipsoid import enclose
+from bilevel_exact.formulations.subproblem import Subproblem
+from bilevel_exact.formulations.user import UserConstraint
+from bilevel_exact.geometry.bounds import Centre
 from bilevel_exact.geometry.patterns import patterns_of, single_subjects
-from bilevel_exact.geometry.reduction import MAX_PATTERNS, Basis, kernel_first, reduce
 from bilevel_exact.geometry.space import Space
 
-_FIRST_WITNESSES = 3
-_REUSED_CUTS = 40
-_EXPLORED, _EXPLORED_PATTERNS = 30, 40
+# Worst cases with a quadratic bound: at first, and at most. Further ones would slow every solve.
+_FIRST_WITNESSES, _MOST_WITNESSES = 3, 6
+_MOST_FORESTALLED = 150  # designs cut off in advance; more would triple the rows of a small model
 # The solver may stop this far from the scaled optimum: every design found is put to use.
 _LOOSE_GAP = 0.3
 
@@ -46,196 +49,143 @@ class MipEngine:
         )
         space = Space.of(instance, self.patterns)
         self.space = replace(space, symmetric=space.symmetric and not self.by_subject)
-        self.warm_effort = min(2.0, 2e-4 * instance.n**2)
-        self._ideal = float(space.shares[1] - space.shares[0])  # E's eigenvalues at the floor
-        self._basis: Basis | None = None
-        self._cuts: list[Cut] = []
-        self._seen: set[bytes] = set()  # the designs that the present model has returned
-        self._subproblem: Subproblem | None = None
+        self.warm_effort = min(2.0, 1e-4 * instance.n**2)
+        self._scout = Scout(search, self.space, self.patterns, offering=constraint is None)
+        self._refused: list[Ints] = []  # by the user's constraint
+        self._met = deque[Ints](maxlen=_MOST_FORESTALLED)  # the last designs from the solver
+        self._returns = Counter[bytes]()  # how often the present model has returned each design
 
     def solve(self, steps: Floats, shrink: float, effort: float, hunt: bool) -> float:
-        """Each step gets `effort` seconds; without `hunt`, all of them share it."""
+        """Each group of steps gets `effort` seconds; without `hunt`, all of them share it."""
         search, start = self.search, self.search.clock.elapsed
         overall = search.clock if hunt else search.clock.within(effort)
-        for step in steps:
-            clock = overall.within(effort)
-            while not (search.stopped or clock.stopped):
-                parts = search.remaining(step[None], shrink)
-                if not len(parts):
-                    break
-                try:
-                    self._iterate(parts[0], shrink, clock)
-                except SolverError as error:
-                    search.failure = Failure("solver_error", str(error))
-                search.tick()
+        try:
+            for group in self.groups(steps, shrink, overall.within(effort)):
+                self._prove(group, shrink, overall.within(effort))
+        except SolverError as error:
+            search.failure = Failure("solver_error", str(error))
         return search.clock.elapsed - start
 
-    def subproblem(self, step: Floats) -> Subproblem:
-        """The model for a step: the last one with new bounds if that suits, else a new one."""
-        if self._subproblem and self._subproblem.suits(step):
-            self._subproblem.move_to(step)
-            return self._subproblem
-        space, witnesses, clock = self.space, self.search.archive.witnesses, self.search.clock
-        tightest = witnesses.w
-        if len(space) <= MAX_PATTERNS:
-            basis = self._basis or kernel_first(space, clock)
-            ellipsoid = enclose(space, self.search.relaxed(step[None]), step[None], basis.kernel)
-            self._basis = reduce(basis, ellipsoid.rows, 0.05, clock)
-            tightest = ellipsoid.w[np.argsort(-ellipsoid.weights[1:])]
-        problem = Subproblem(space, self._basis, self.search.instance.floor, step)
-        if np.isfinite(step[1]) or self.by_subject:
-            for w in tightest[:_FIRST_WITNESSES]:
-                problem.add_witness(w)
-        for cut in self._cuts[-_REUSED_CUTS:]:
-            problem.add_cut(cut)
+    def groups(self, steps: Floats, shrink: float, clock: Clock) -> list[Floats]:
+        """What is left of the steps after a search for designs, in groups that share a model."""
+        self._scout.improve(steps, shrink, clock.within(clock.remaining / 2))
+        steps, groups = self.search.remaining(steps, shrink), []
+        while len(steps):
+            groups.append(steps[:1] if clock.stopped else self._scout.first_group(steps))
+            steps = steps[len(groups[-1]) :]
+        return groups
+
+    def subproblem(self, steps: Floats, survey: Survey | None = None) -> Subproblem:
+        """The model for one step, or for several that all limit G."""
+        steps = np.atleast_2d(steps)
+        centre, witnesses, basis, ellipsoid = survey or self._scout.survey(steps)
+        floor = self.search.instance.floor
+        count = _FIRST_WITNESSES if np.isfinite(steps[0, 1]) or self.by_subject else 0
+        problem = Subproblem(self.space, basis, floor, steps, centre, witnesses[:count], ellipsoid)
         if self.by_subject:
             problem.add_subjects(self.patterns, self.constraint, self.solver.quadratic)
-        self._subproblem = problem
-        self._seen.clear()
+        for d in self._refused:
+            problem.rule_out(d)
         return problem
 
-    def _iterate(self, step: Floats, shrink: float, clock: Clock) -> None:
-        """One solve, which closes the step, improves the archive or tightens the model."""
-        search = self.search
+    def _prove(self, group: Floats, shrink: float, clock: Clock) -> None:
+        """Each solve closes the steps, improves the archive or tightens the model."""
+        search, problem = self.search, None
+        while not (search.stopped or clock.stopped) and len(steps := self._left(group, shrink)):
+            if problem is None or not np.array_equal(steps, problem.steps):
+                problem = self._built(group, shrink, clock)
+                continue
+            outcome = self.solver.solve(problem.model, clock, absolute_gap=_LOOSE_GAP)
+            if outcome.status == "infeasible":
+                search.proof.close(steps)
+            elif outcome.status == "error":
+                raise SolverError(outcome.message)
+            elif outcome.status == "stopped" and clock.remaining > 0.1 and not clock.interrupted:
+                search.failure = Failure("time_limit", "the solver stopped at a limit of its own")
+            if outcome.loaded:
+                self._examine(problem, problem.solution())
+            search.tick()
+
+    def _left(self, group: Floats, shrink: float) -> Floats:
+        """The steps for the group's next model. New designs may have split them."""
+        steps = self.search.remaining(group, shrink)
+        return steps if len(steps) <= len(group) else self._scout.first_group(steps)
+
+    def _built(self, group: Floats, shrink: float, clock: Clock) -> Subproblem | None:
+        """A model without the near misses that are known. None if they changed the steps."""
+        search, steps = self.search, self._left(group, shrink)
         if building_seconds(self.space) > search.clock.remaining:
             search.failure = Failure("time_limit", "too little time was left to build a model")
-            return
-        problem = self.subproblem(step)
-        outcome = self.solver.solve(problem.model, clock, absolute_gap=_LOOSE_GAP)
-        if outcome.status == "infeasible":
-            search.proof.close(step[None])
-        elif outcome.status == "error":
-            raise SolverError(outcome.message)
-        elif outcome.status == "stopped" and clock.remaining > 0.1 and not clock.interrupted:
-            search.failure = Failure("time_limit", "the solver stopped at a limit of its own")
-        if outcome.loaded:
-            self._examine(problem, problem.solution(), shrink)
+            return None
+        if too_large(self.space):
+            raise SolverError("the Pyomo model would not fit in 2 GB: use the lattice engine")
+        survey = self._scout.survey(steps)
+        designs = np.vstack([*self._met, self._scout.near_misses(steps, survey)])
+        if not np.array_equal(steps, self._left(group, shrink)):
+            return None
+        problem = self.subproblem(steps, survey)
+        self._returns.clear()
+        for _ in range(_MOST_FORESTALLED):
+            if not len(designs := designs[problem.admits(designs)]) or clock.stopped:
+                break
+            d, designs = designs[0], designs[1:]
+            self._cut_off(problem, d)
+            if problem.admits(d[None])[0] and self._settled(d):
+                self._rule_out(problem, d)
+        return problem
 
-    def _examine(self, problem: Subproblem, d: Ints, shrink: float) -> None:
+    def _settled(self, d: Ints) -> bool:
+        """Make sure that no step still needs this design, if that can be done without a solver."""
+        x, archive = self.patterns.allocation(d), self.search.archive
+        if self.constraint is None:
+            archive.offer(x)
+            return True
+        return any((x == point.allocation).all() for point in archive.points)
+
+    def _examine(self, problem: Subproblem, d: Ints) -> None:
+        """Offer a solver's design. Each time that tolerances let it back, a firmer cut follows."""
         x = self.patterns.allocation(d)
-        if (np.abs(d) > self.space.counts).any() or self.search.instance.constraints.violation(x):
+        self._returns[d.tobytes()] += 1
+        returns, outside = self._returns[d.tobytes()], (np.abs(d) > self.space.counts).any()
+        if outside or returns > 3 or self.search.instance.constraints.violation(x):
             raise SolverError(f"solver {self.solver.name} returned a design that is not allowed")
         if problem.user and not problem.user.allows(x):
-            problem.exclude(d)
+            self._refused.append(d)
+            problem.rule_out(d)
             return
         self.search.archive.offer(x)
-        if d.tobytes() in self._seen:
-            # Its tolerances let the solver past the cuts. The design is matched or singular,
-            # and so in no later step either.
-            deciding = self._deciding_patterns(d, problem.step[1])
-            if deciding.all() or not deciding.any():
-                problem.exclude(d)
-            else:
-                problem.exclude_ties(d, deciding)
-            return
-        self._seen.add(d.tobytes())
-        problem.tighten_at(d)
-        self._cut_off(problem, d, shrink)
-        if len(self.space) <= _EXPLORED_PATTERNS:
-            self._explore(problem, d, shrink)
+        if returns == 1:
+            self._met.append(d)
+            self._cut_off(problem, d, bounding=True)
+        if returns == 3:
+            problem.rule_out_twins(d)
+        elif returns == 2 or problem.admits(d[None])[0]:
+            self._rule_out(problem, d)
 
-    def _explore(self, problem: Subproblem, d: Ints, shrink: float) -> None:
-        """Cut off nearby designs that the model admits, each of which would cost a solve."""
-        pool, visited = np.empty((0, len(d)), dtype=np.int64), {d.tobytes()}
-        for _ in range(_EXPLORED):
-            pool = np.vstack([pool, self.space.neighbours(d)])
-            strain = problem.strain(pool)
-            pool = pool[np.argsort(strain)[: np.count_nonzero(strain < 1)]]
-            d = next((near for near in pool if near.tobytes() not in visited), d)
-            if d.tobytes() in visited or self.search.stopped:
-                return
-            visited.add(d.tobytes())
-            if self.constraint is None:  # else only the solver knows whether it is allowed
-                self.search.archive.offer(self.patterns.allocation(d))
-            self._cut_off(problem, d, shrink)
+    def _cut_off(self, problem: Subproblem, d: Ints, bounding: bool = False) -> None:
+        """Add cuts that hold for every design of the steps; with `bounding`, perhaps a witness."""
+        instance, x, w = self.search.instance, self.patterns.allocation(d), self._worst_subject(d)
+        for cut in tangents(self.space, problem.centre, d, w, problem.limits):
+            problem.add_cut(cut)
+        if bounding and 0 < len(problem.witnesses) < _MOST_WITNESSES:
+            problem.add_witness(w)
+        if instance.whitening.covariance(x) is None:
+            for row in missing_subjects(instance, self.patterns, x):
+                problem.require(row)
 
-    def _cut_off(self, problem: Subproblem, d: Ints, shrink: float) -> None:
-        """Add the cuts that d breaks in what is left of the model's step."""
-        parts = self.search.remaining(problem.step[None], shrink)
-        if not len(parts):
-            return
-        step = parts[0]
-        if problem.suits(step):
-            problem.move_to(step)
-        shares, directions = np.linalg.eigh(self.space.difference(d))
-        if 1 - np.abs(shares).max() < 2 * tolerances.OUTLIER:
-            self._require_regular(problem, directions)
-        forms = {"I": (np.diag(self.space.moments), step.min())}
-        if np.isfinite(step[1]):
-            w = self._worst_subject(shares, directions)
-            used = ((shares - self._ideal) * (w @ directions)) ** 2
-            if used.sum() > problem.centre.slack(w @ w, step[1]):
-                problem.add_witness(w)
-            forms["G"] = (np.outer(w, w), step[1])
-        for criterion, (form, limit) in forms.items():
-            if cut := self._cut(criterion, form, limit, shares, directions):
-                self._cuts.append(cut)
-                problem.add_cut(cut)
+    def _rule_out(self, problem: Subproblem, d: Ints) -> None:
+        """Exclude a design that the archive has been offered, with all that tie with it on G."""
+        w = self._worst_subject(d)
+        classes = [deciding_patterns(self.space, d, w, cutoff) for cutoff in problem.steps[:, 1]]
+        tied = np.array([among.any() and not among.all() for among in classes])
+        if tied.any():  # the later steps have lower cutoffs
+            problem.rule_out(d, classes[tied.argmax()], np.arange(len(tied)) >= tied.argmax())
+        if not tied[0]:
+            problem.rule_out_twins(d)
 
-    def _sizes(self, e: Floats) -> Floats:
-        """Σ's eigenvalues, for those of E."""
-        return np.asarray(2 * self.space.shares**2 @ (1 / np.array([1 - e, 1 + e])))
-
-    def _worst_subject(self, shares: Floats, directions: Floats) -> Floats:
-        instance = self.search.instance
-        covariance = (directions * self._sizes(np.clip(shares, 5e-7 - 1, 1 - 5e-7))) @ directions.T
-        z = instance.region.worst_case(instance.whitening.in_terms(covariance)).z
-        return instance.whitened(z[None])[0]
-
-    def _cut(
-        self, criterion: str, form: Floats, limit: float, shares: Floats, directions: Floats
-    ) -> Cut | None:
-        """The tangent of tr(form·Σ), which is convex in E, where it meets `limit` on the way to E.
-
-        `shares` and `directions` are E's eigenvalues and vectors. None if E is within the limit.
-        """
-        form = directions.T @ form @ directions
-
-        def value(part: float) -> float:
-            return float(form.diagonal() @ self._sizes(self._ideal + part * way))
-
-        way = np.clip(shares, 1e-6 - 1, 1 - 1e-6) - self._ideal
-        low, high = 0.0, 1.0
-        if value(high) < limit:
-            return None
-        for _ in range(30):
-            middle = (low + high) / 2
-            low, high = (middle, high) if value(middle) < limit else (low, middle)
-        return self._tangent(criterion, form, self._ideal + high * way, directions)
-
-    def _tangent(self, criterion: str, form: Floats, e: Floats, directions: Floats) -> Cut:
-        """At the matrix with eigenvalues `e`. `form` is in the coordinates of its `directions`."""
-        a, b = 2 * self.space.shares**2
-        slope = form * (a / np.outer(1 - e, 1 - e) - b / np.outer(1 + e, 1 + e))
-        rows, offset = self.space.rows @ directions, directions.T @ self.space.offset @ directions
-        value = form.diagonal() @ self._sizes(e)
-        constant = value - slope.diagonal() @ e + (slope * offset).sum()
-        return Cut(criterion, ((rows @ slope) * rows).sum(axis=1), float(constant))
-
-    def _deciding_patterns(self, d: Ints, cutoff: float) -> Bools:
-        """Patterns such that every design that agrees with d on them has G above `cutoff`.
-
-        The others, however they move, cannot bring the worst subject's tangent at d down to it.
-        If a model fits each level on its own, that level alone decides G, and designs tie in
-        thousands. With no such argument, all patterns are deciding.
-        """
-        shares, directions = np.linalg.eigh(self.space.difference(d))
-        deciding = np.ones(len(d), dtype=bool)
-        if 1 - np.abs(shares).max() > tolerances.WELL_CONDITIONED:
-            w = self._worst_subject(shares, directions) @ directions
-            _, gradient, constant = self._tangent("G", np.outer(w, w), shares, directions)
-            room = constant + gradient @ d - cutoff * (1 + tolerances.MIP_RESOLUTION / 2)
-            falls = np.abs(gradient) * 2 * self.space.counts
-            order = np.argsort(falls)
-            deciding[order] = np.cumsum(falls[order]) >= room
-        return deciding
-
-    def _require_regular(self, problem: Subproblem, directions: Floats) -> None:
-        """An arm that misses a direction needs one of the subjects who have a part in it."""
-        rows, space, pinned = self.search.instance.whitening.rows, self.space, self.patterns.pinned
-        for arm, direction in ((1, directions[:, 0]), (-1, directions[:, -1])):
-            parts = space.counts * (space.rows @ direction) ** 2
-            helpful = parts > tolerances.OUTLIER / (4 * len(space))
-            if ((rows[pinned == arm] @ direction) ** 2).sum() < tolerances.OUTLIER / 4:
-                joined = problem.linear(np.append(arm * helpful, space.counts @ helpful) / 2)
-                problem.model.cuts.add(joined >= 1)
+    def _worst_subject(self, d: Ints) -> Floats:
+        instance, clock = self.search.instance, self.search.clock
+        covariance = Centre.near(self.space, self.space.difference(d)).covariance
+        in_terms = instance.whitening.in_terms(covariance)
+        z = instance.region.worst_case(in_terms, lambda: clock.stopped).z
+        return np.asarray(instance.whitened(z[None])[0])

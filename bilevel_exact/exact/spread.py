@@ -21,7 +21,7 @@ from bilevel_exact.problem.instance import Instance
 from bilevel_exact.workers import Workers
 
 _POLL_SECONDS = 0.1
-_state = threading.local()  # a worker's last search and engine, with its cuts and its basis
+_state = threading.local()  # a worker's last search and engine, with its basis
 
 
 class Job(NamedTuple):
@@ -63,11 +63,9 @@ class SpreadEngine:
 
     def solve(self, steps: Floats, shrink: float, effort: float, hunt: bool) -> float:
         search, start = self.search, self.search.clock.elapsed
-        while len(steps) and not self._alone.stopped and not search.stopped:
-            self.local.solve(steps[:1], shrink, min(effort, self._alone.limit), hunt)
-            if len(search.remaining(steps[:1], shrink)):
-                break
-            steps = steps[1:]
+        if not self._alone.stopped:
+            self.local.solve(steps, shrink, min(effort, self._alone.remaining), hunt=False)
+            steps = search.remaining(steps, shrink)
         if len(steps) and not search.stopped:
             self._hand_out(steps, shrink, effort, hunt)
         return search.clock.elapsed - start
@@ -75,8 +73,10 @@ class SpreadEngine:
     def _hand_out(self, steps: Floats, shrink: float, effort: float, hunt: bool) -> None:
         search = self.search
         self._workers = workers = self._workers or self._connect()
-        shares = len(steps) if self.settings.engine == "mip" else min(len(steps), workers.size)
-        waiting = np.array_split(steps, shares)
+        if groups := getattr(self.local, "groups", None):  # the mip engine knows what one job is
+            waiting = groups(steps, shrink, search.clock.within(effort))
+        else:
+            waiting = np.array_split(steps, min(len(steps), workers.size))
         running: set[Future] = set()
         clock = search.clock if hunt else search.clock.within(4 * effort)
         while (running or (waiting and not clock.stopped)) and not search.stopped:

@@ -41,6 +41,13 @@ def add_squares(
     return block
 
 
+def least_total(y: Floats) -> Floats:
+    """For each column of y, the least `total` that the first tangents allow."""
+    points = np.array([0, *_TANGENTS])
+    nearest = points[np.searchsorted((points[1:] + points[:-1]) / 2, np.abs(y))]
+    return np.asarray((nearest * (2 * np.abs(y) - nearest)).sum(axis=0))
+
+
 def add_tangents(block: pyo.Block, y: Floats) -> None:
     for j, at in enumerate(y.tolist()):
         if abs(at) > _NEGLIGIBLE:

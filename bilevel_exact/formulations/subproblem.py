@@ -1,6 +1,6 @@
-"""A step of the sweep as a MILP: minimise G subject to I < ε. See models/epsilon_constraint.py.
+"""Steps of the sweep as a MILP: minimise G subject to I < ε. See models/epsilon_constraint.py.
 
-The model is an outer approximation. It holds every design of the step, so its infeasibility is
+The model is an outer approximation. It holds every design of its steps, so its infeasibility is
 a proof, while its solutions have to be evaluated and, if they fail, cut off.
 """
 
@@ -11,139 +11,170 @@ import pyomo.environ as pyo
 
 from bilevel_exact import tolerances
 from bilevel_exact.arrays import Bools, Floats, Ints
+from bilevel_exact.formulations.cuts import Cut
 from bilevel_exact.formulations.designs import DesignModel
 from bilevel_exact.formulations.solver import linear
-from bilevel_exact.formulations.squares import add_squares, add_tangents
-from bilevel_exact.geometry.bounds import Centre
+from bilevel_exact.formulations.squares import add_squares, least_total
+from bilevel_exact.geometry.bounds import Centre, cutoffs_of
+from bilevel_exact.geometry.ellipsoid import Ellipsoid
 from bilevel_exact.geometry.reduction import Basis
 from bilevel_exact.geometry.space import Space
 
-# A model serves other steps while their slacks are within this factor of those that scale it.
-_RESCALE = 1.5
 # A row's coefficients are kept below this, so that integrality tolerances cannot hide a violation.
 _STEEPEST = 1e4
-# Further worst cases get only cuts: their quadratic bounds would slow every solve.
-_MAX_WITNESSES = 6
+_ALIKE = 1e-2  # witnesses this close share one quadratic bound
+_INTEGER_MARGIN = 1e-3  # on the reach of a coordinate, which is 1 or more wherever it matters
+# A design that breaks a scaled row by less than this may still come back from the solver.
+_UNSEEN = tolerances.MIP_MARGIN
 
 
-class Cut(NamedTuple):
-    """A tangent plane of I, or of one subject's variance: constant + gradient @ d is below it."""
+class _Row(NamedTuple):
+    """In step s the model asks for slope @ (d, 1) + |squares @ (d, 1)|² <= rooms[s]."""
 
-    criterion: str
-    gradient: Floats
-    constant: float
-
-
-class _Bound(NamedTuple):
-    criterion: str
-    floor: float
-    scale: float
-    rows: Floats  # on (d, 1)
-    block: Any
+    slope: Floats
+    squares: Floats
+    rooms: Floats
 
 
 class Subproblem(DesignModel):
-    """`I` and `G` are the criteria's excesses over their floors, scaled so that the first step's
-    limits are at most 1. Moving to another step changes only variables' bounds.
+    """`I` and `G` are the criteria's excesses over their floors, scaled so that their limits are
+    at most 1. With several steps, the binary `step[s]` says whose limits hold.
     """
 
     def __init__(
-        self, space: Space, basis: Basis | None, floor: tuple[float, float], step: Floats
+        self,
+        space: Space,
+        basis: Basis | None,
+        floor: tuple[float, float],
+        steps: Floats,
+        centre: Centre,
+        witnesses: Floats,
+        ellipsoid: Ellipsoid | None = None,
     ) -> None:
         super().__init__(space, basis)
-        self.centre = Centre.ideal(space)
-        self._floor = dict(zip("IG", floor, strict=True))
-        self._scale = self._scales(step)
-        self._highest_cutoff = np.inf  # for which the model still holds every design
-        self._bounds: list[_Bound] = []
-        self._witnesses: list[Floats] = []
-        self._planes = {name: np.empty((0, len(space) + 1)) for name in "IG"}
+        if basis and ellipsoid:
+            self._narrow(basis, ellipsoid, steps)
+        self.steps, self.centre = steps, centre
+        self.limits = cutoffs_of(steps, 1)
+        self.witnesses: list[Floats] = []
+        self._rows: list[_Row] = []
+        self._excluded: list[tuple[Ints, Bools, Bools]] = []
+        self._twins: list[Ints] = []
+        self._floor = np.array(floor)
+        excess = np.maximum(self.limits.max(axis=0) - floor, tolerances.RESOLUTION * self._floor)
+        self._unit = np.where(np.isfinite(excess), excess, floor)
+        self._rooms = np.maximum(self.limits - floor, 0) / self._unit + tolerances.MIP_MARGIN
         model = self.model
+        if len(steps) > 1:
+            model.step = pyo.Var(range(len(steps)), domain=pyo.Binary)
+            model.allowed.add(pyo.quicksum(model.step.values()) == 1)
         model.I, model.G = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, None))
-        model.objective = pyo.Objective(expr=model.G if np.isfinite(step[1]) else model.I)
-        self.step = step
-        self._add_bound("I", floor[0], self.centre.square_rows(space, np.diag(space.moments)))
+        self._criteria = (model.I, model.G)
+        for variable, rooms in zip(self._criteria, self._rooms.T, strict=True):
+            self._limit(variable, rooms)
+        terms = self._add_bound(space.rows[:0], centre.square_rows(space, np.diag(space.moments)))
+        # The sum of the bounds guides the solver's branching better than G alone does.
+        model.objective = pyo.Objective(expr=terms + sum(map(self.add_witness, witnesses)))
 
-    def _scales(self, step: Floats) -> dict[str, float]:
-        return {
-            name: max(limit - floor, tolerances.RESOLUTION * floor) if limit < np.inf else floor
-            for (name, floor), limit in zip(self._floor.items(), (step.min(), step[1]), strict=True)
-        }
+    def _narrow(self, basis: Basis, ellipsoid: Ellipsoid, steps: Floats) -> None:
+        """Bound each integer by Hölder's inequality, in the ellipsoid that holds the steps.
 
-    def _limit(self, criterion: str) -> float:
-        return float(self.step.min() if criterion == "I" else self.step[1])
+        With v = Ac + b for the coordinates c, and any P, c = Pv - Pb + (1 - PA)c.
+        """
+        rows, first = ellipsoid.rows, len(ellipsoid.bounds)
+        images = rows[:, :-1] @ basis.vectors.T
+        inverse = np.linalg.pinv(images)
+        doubt = tolerances.TIE * (ellipsoid.weights @ ellipsoid.values + abs(ellipsoid.spare))
+        rest = np.sqrt(np.maximum(ellipsoid.rest(steps) + doubt, 0))
+        reach = np.abs(inverse[:, :first]) @ ellipsoid.bounds
+        reach += np.linalg.norm(inverse[:, first:], axis=1) * rest
+        reach += np.abs(np.eye(len(inverse)) - inverse @ images) @ (2 * self._reach + 1)
+        reach += np.abs(inverse) @ self.rounding(rows) + _INTEGER_MARGIN
+        middle = -inverse @ rows[:, -1] - self.parity
+        self.narrow(np.ceil((middle - reach) / 2), np.floor((middle + reach) / 2))
 
-    def _slack(self, criterion: str, floor: float) -> float:
-        return min(float(self.centre.slack(floor, self._limit(criterion))), 4 * floor)  # |Δ| <= 2
+    def _limit(self, variable: Any, rooms: Floats) -> None:
+        if np.isfinite(rooms).all():
+            variable.setub(float(rooms.max()))
+            if len(rooms) > 1:
+                self.model.allowed.add(variable <= linear(rooms, self.model.step))
 
-    def suits(self, step: Floats) -> bool:
-        ratios = np.array([self._scales(step)[name] / self._scale[name] for name in "IG"])
-        same_ends = (np.isfinite(step) == np.isfinite(self.step))[1]
-        valid = same_ends and step[1] <= self._highest_cutoff
-        return bool(valid and np.abs(np.log(ratios)).max() <= np.log(_RESCALE))
+    def _add_bound(self, w: Floats, squares: Floats) -> Any:
+        """The quadratic bound on I, or on the variance at the one row of w.
 
-    def move_to(self, step: Floats) -> None:
-        self.step = step
-        for name, floor in self._floor.items():
-            excess = (self._limit(name) - floor) / self._scale[name] + tolerances.MIP_MARGIN
-            self.model.component(name).setub(max(excess, 0) if np.isfinite(excess) else None)
-        for name, floor, scale, _, block in self._bounds:
-            room = max(self._slack(name, floor) / scale, 0) + tolerances.MIP_MARGIN
-            block.total.setub(room)
-            for y in block.y.values():
-                y.bounds = (-(room**0.5), room**0.5)
+        Returns its linear term and squares, scaled by the most that they may come to.
+        """
+        space, centre, axis = self.space, self.centre, len(w)
+        value, slope = float(centre.values(space, w)[axis]), centre.linear_terms(space, w)[axis]
+        slacks = centre.slack(value, self.limits[:, axis])
+        scale = max(min(slacks.max(), 4 * value), tolerances.RESOLUTION * value)
+        slope, squares = slope / scale, squares / np.sqrt(scale)
+        # An error e in y raises a tangent of y², whose slope is below 2, by less than 2e.
+        errors = self.error(squares)
+        slope[-1] -= self.error(slope) + 2 * errors.sum()
+        rooms = slacks / scale + tolerances.MIP_MARGIN
+        block = add_squares(self.model, f"bound{len(self._rows)}", self.in_k(squares), self.model.k)
+        terms = block.total + self.linear(slope)
+        if np.isfinite(rooms).all():
+            block.within = pyo.Constraint(expr=terms <= self._in_step(rooms))
+            most = max(float(rooms.max() - slope[-1] + np.abs(slope[:-1]) @ space.counts), 0)
+            for y, reach in zip(block.y.values(), (most**0.5 + errors).tolist(), strict=True):
+                y.bounds = (-reach, reach)
+        self._rows.append(_Row(slope, squares, rooms))
+        unit = max(scale, self._unit[axis])
+        excess = linear(self._unit[[axis]] / unit, [self._criteria[axis]], tolerances.MIP_MARGIN)
+        start = float(value - self._floor[axis]) / unit
+        block.criterion = pyo.Constraint(expr=start + float(scale / unit) * terms <= excess)
+        return terms
 
-    def _add_bound(self, criterion: str, floor: float, rows: Floats) -> None:
-        """floor + |rows @ (d, 1)|² is at most the criterion, in the separable form."""
-        scale = max(self._slack(criterion, floor), tolerances.RESOLUTION * floor)
-        rows = rows / np.sqrt(scale)
-        block = add_squares(self.model, f"bound{len(self._bounds)}", self.in_k(rows), self.model.k)
-        unit = self._scale[criterion]
-        excess = linear(
-            np.array([scale / unit]), [block.total], (floor - self._floor[criterion]) / unit
-        )
-        block.criterion = pyo.Constraint(expr=excess <= self.model.component(criterion))
-        self._bounds.append(_Bound(criterion, floor, scale, rows, block))
-        self.move_to(self.step)
+    def _in_step(self, values: Floats) -> Any:
+        return linear(values, self.model.step) if len(values) > 1 else float(values[0])
 
-    def add_witness(self, w: Floats) -> None:
+    def add_witness(self, w: Floats) -> Any:
         """Bound G by the variance of one more subject of the region."""
-        if len(self._witnesses) < _MAX_WITNESSES and not any(
-            np.allclose(w, known, rtol=0, atol=1e-2 * np.abs(w).max()) for known in self._witnesses
-        ):
-            self._witnesses.append(w)
-            self._add_bound("G", float(w @ w), self.centre.witness_rows(self.space, w))
+        if any(np.abs(w - known).max() < _ALIKE * np.abs(w).max() for known in self.witnesses):
+            return 0.0
+        self.witnesses.append(w)
+        return self._add_bound(w[None], self.centre.witness_rows(self.space, w))
 
     def add_cut(self, cut: Cut) -> None:
-        if self._limit(cut.criterion) == np.inf:  # it could cut nothing off
-            return
-        unit = self._scale[cut.criterion]
-        row = np.append(cut.gradient, cut.constant - self._floor[cut.criterion]) / unit
-        self._planes[cut.criterion] = np.vstack([self._planes[cut.criterion], row * unit])
-        damping = min(1.0, _STEEPEST / max(np.abs(self.in_k(row)[:-1]).max(), 1.0))
-        excess = self.model.component(cut.criterion)
-        allowed = linear(np.array([damping]), [excess], tolerances.MIP_MARGIN)
-        self.model.cuts.add(self.linear(damping * row) <= allowed)
+        axis = "IG".index(cut.criterion)
+        row = np.append(cut.row[:-1], cut.row[-1] - self._floor[axis]) / self._unit[axis]
+        damping = min(1.0, _STEEPEST / max(np.abs(self.in_k(row)).max(), 1.0))
+        row *= damping
+        row[-1] -= self.error(row) + tolerances.MIP_MARGIN
+        excess = linear(np.array([damping]), [self._criteria[axis]])
+        self.model.cuts.add(self.linear(row) <= excess)
+        self._rows.append(_Row(row, np.empty((0, len(row))), damping * self._rooms[:, axis]))
 
-    def exclude_ties(self, d: Ints, deciding: Bools) -> None:
-        """Cut off all designs that agree with d on `deciding`, whose G is above this cutoff."""
-        self.exclude(d, deciding)
-        self._highest_cutoff = float(self.step[1])
+    def require(self, row: Floats) -> None:
+        """row @ (d, 1) >= 1, for a row of halves."""
+        self.model.cuts.add(self.linear(row) >= 1)
+        self._rows.append(_Row(-row, np.empty((0, len(row))), np.full(len(self.steps), -1.0)))
 
-    def tighten_at(self, d: Ints) -> None:
-        """Make the quadratic bounds that d breaks exact there."""
-        for *_, rows, block in self._bounds:
-            y = rows @ np.append(d, 1)
-            if y @ y > block.total.ub:
-                add_tangents(block, y)
+    def rule_out(self, d: Ints, among: Bools | None = None, steps: Bools | None = None) -> None:
+        """Cut off d, or all designs that agree with it on `among`, from all steps or `steps`."""
+        among = np.ones(len(d), dtype=bool) if among is None else among
+        steps = np.ones(len(self.steps), dtype=bool) if steps is None else steps
+        self.exclude(d, among, 1 if steps.all() else self._in_step(steps.astype(float)))
+        self._excluded.append((d, among, steps))
 
-    def strain(self, designs: Ints) -> Floats:
-        """For each design, the largest share that it takes of any bound's or cut's room."""
+    def rule_out_twins(self, d: Ints) -> None:
+        """Cut off d, and the designs that the kernel shows to have the same criteria."""
+        if not self.kernel_size:
+            return self.rule_out(d)
+        self.exclude_twins(d)
+        self._twins.append(self.coordinates(d)[self.kernel_size :])
+
+    def admits(self, designs: Ints) -> Bools:
+        """Whether the solver could return each design, were it not for a user's constraint."""
         d = np.vstack([designs.T, np.ones(len(designs))])
-        shares = [
-            ((rows @ d) ** 2).sum(axis=0) / block.total.ub for *_, rows, block in self._bounds
-        ]
-        for name, planes in self._planes.items():
-            room = max(self._limit(name) - self._floor[name], tolerances.EPSILON)
-            shares.append((planes @ d).max(axis=0, initial=0) / room)
-        return np.max(shares, axis=0)
+        within = np.ones((len(designs), len(self.steps)), dtype=bool)
+        for slope, squares, rooms in self._rows:
+            within &= (slope @ d + least_total(squares @ d))[:, None] <= rooms + _UNSEEN
+        for other, among, steps in self._excluded:
+            within &= ~((designs == other)[:, among].all(axis=1)[:, None] & steps)
+        if self._twins:
+            above = self.coordinates(designs)[:, None, self.kernel_size :]
+            within[(above == np.array(self._twins)).all(axis=2).any(axis=1)] = False
+        return np.asarray(within.any(axis=1))

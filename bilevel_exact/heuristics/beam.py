@@ -3,6 +3,7 @@
 import numpy as np
 
 from bilevel_exact.arrays import Floats, Ints, triangular_factor
+from bilevel_exact.formulations.designs import signed_coordinate
 from bilevel_exact.geometry.reduction import Basis
 from bilevel_exact.geometry.space import Space
 
@@ -22,10 +23,15 @@ def beam(space: Space, basis: Basis, rows: Floats, width: int) -> Ints:
         centre = -(fixed @ triangle[level, level + 1 :]) / height
         values = (2 * np.rint((centre - parity) / 2) + parity)[:, None] + _CHILDREN
         grown = (lengths[:, None] + (height * (values - centre[:, None])) ** 2).ravel()
+        if space.symmetric and level == signed_coordinate(basis.parity):
+            grown[values.ravel() < 0] = np.inf
+        if level < basis.kernel_size:  # these change no moment: one design for each E is enough
+            grown.reshape(values.shape)[:, _CHILDREN != 0] = np.inf
         kept = grown.argpartition(min(width, len(grown)) - 1)[:width]
+        kept = kept[np.isfinite(grown[kept])]
         lengths = grown[kept]
         fixed = np.column_stack([values.ravel()[kept], fixed[kept // len(_CHILDREN)]])
-    designs = fixed[:, :-1] @ basis.vectors
+    designs = fixed[np.argsort(lengths), :-1] @ basis.vectors
     sums = designs @ space.sums.T
     within = np.hstack([np.abs(designs) <= space.counts, space.low <= sums, sums <= space.high])
     return np.asarray(designs[within.all(axis=1)].astype(np.int64))

@@ -2,26 +2,32 @@
 
 import itertools
 import math
+from fractions import Fraction
 
 import highspy
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 from cases import CASES, ILL_KINDS, Case, draw, ill_conditioned
-from oracle import true_gap, values, within
+from oracle import true_gap, values
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.solvers.highs import Highs
 
 import bilevel_exact as bx
 from bilevel_exact.clock import Clock
 from bilevel_exact.errors import SolverError
-from bilevel_exact.exact.mip import MipEngine
-from bilevel_exact.exact.search import Search
 from bilevel_exact.formulations.solver import PROVING_OPTIONS, Solver, linear
-from bilevel_exact.fronts.archive import Archive
-from bilevel_exact.fronts.proof import Proof
 
 SMALL = Case(draw("cb", 10, 2))
+
+
+@pytest.fixture
+def unaided(monkeypatch):
+    """No annealing and no beams: every design comes from the solver."""
+    monkeypatch.setattr("bilevel_exact.heuristics.annealing.Annealer.run", lambda *_: None)
+    monkeypatch.setattr(
+        "bilevel_exact.exact.scouting.beam", lambda space, *_: np.empty((0, len(space)), int)
+    )
 
 
 def failing(monkeypatch, turn, fault):
@@ -59,7 +65,7 @@ def test_a_fault_at_any_solve_is_never_optimal(fault, status):
         count = failing(patch, -1, fault)
         assert bx.solve(SMALL.instance, engine="mip", threads=1).status == "optimal"
     solves = next(count)
-    assert solves > 3
+    assert solves > 1
     for turn in range(solves):
         with pytest.MonkeyPatch.context() as patch:
             failing(patch, turn, fault)
@@ -77,7 +83,6 @@ def test_a_solver_failure_exits_with_1(cli, monkeypatch):
 
 
 def test_a_false_infeasible_that_is_contradicted_voids_the_proofs(monkeypatch):
-    monkeypatch.setattr("bilevel_exact.exact.sweep.anneal", lambda *_: None)
     start = bx.baseline(SMALL.instance, "random", seed=1).front[0].allocation
     saved = bx.solve(SMALL.instance)
     monkeypatch.setattr(
@@ -94,8 +99,7 @@ def test_mip_does_not_lean_on_the_lattice_enumeration(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["odd n", "binary", "every constraint"])
-def test_scip_gives_the_same_front(name, monkeypatch):
-    monkeypatch.setattr("bilevel_exact.exact.sweep.anneal", lambda *_: None)
+def test_scip_gives_the_same_front(name, unaided):
     result = bx.solve(CASES[name].instance, engine="mip", solver="scip", threads=1)
     assert result.status == "optimal"
     assert values(result) == pytest.approx(CASES[name].front)
@@ -125,27 +129,6 @@ def test_a_constraint_of_ones_own(solver):
     assert values(result) == pytest.approx(case.oracle.front(allowed))
     assert allowed(np.array([point.allocation for point in result.front])).all()
     assert values(result)[0, 0] > case.front[0, 0]
-
-
-@pytest.mark.parametrize("name", ["interactions", "three levels, interactions"])
-def test_excluding_ties_keeps_every_design_below_the_cutoff(name):
-    case = CASES[name]
-    instance, rng = case.instance, np.random.default_rng(0)
-    engine = MipEngine(Search(Archive(instance, Clock()), Proof(instance), rng), "highs")
-    regular = case.oracle.designs(within(instance.n))
-    for point in bx.solve(instance).front:
-        d, step = engine.patterns.merge(point.allocation), np.array([np.inf, point.G / (1 + 1e-7)])
-        deciding = engine._deciding_patterns(d, step[1])
-        assert 0 < deciding.sum() < len(d)
-        held = deciding[engine.patterns.pattern]
-        excluded = regular[(regular == point.allocation)[:, held].all(axis=1)]
-        assert len(excluded) > 20
-        assert min(case.oracle.criteria(x)[1] for x in excluded) > step[1]
-        problem = engine.subproblem(step)
-        assert problem.suits(step * 1.001)
-        problem.exclude_ties(d, deciding)
-        assert problem.suits(step / 1.001)
-        assert not problem.suits(step * 1.001)
 
 
 def test_steps_side_by_side(monkeypatch):
@@ -202,7 +185,51 @@ def test_a_range_around_a_constant(solver):
 
 
 def test_one_model_serves_several_steps(monkeypatch):
-    real, models = Highs.set_instance, []
-    monkeypatch.setattr(Highs, "set_instance", lambda s, m: (models.append(m), real(s, m)))
+    count = failing(monkeypatch, -1, "error")
     result = bx.solve(CASES["mixed, n = 18"].instance, engine="mip", threads=1)
-    assert len(models) < len(result.front)
+    assert next(count) < len(result.front)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        *(CASES[name] for name in ("binary", "n = 2p", "pinned twin", "saturated")),
+        Case(draw("c", 9, 1), arm_sizes=(6, 3)),
+        Case(draw("cb", 9, 2), variances=(4, 1), people="sample"),
+    ],
+)
+def test_the_solver_alone_finds_the_front(case, unaided):
+    """The searches find these small fronts, which would hide a model that loses designs."""
+    result = bx.solve(case.instance, engine="mip", threads=1)
+    assert result.status == "optimal"
+    assert values(result) == pytest.approx(case.front, rel=1e-9)
+
+
+def exact_values(z, x):
+    """I and G in fractions, for one covariate over its range; None if an arm is singular."""
+    ends, sums = (min(z), max(z)), np.zeros(3, dtype=object)
+    for arm in (z[x > 0], z[x < 0]):
+        mean = sum(arm) / len(arm)
+        if not (spread := sum((arm - mean) ** 2)):
+            return None
+        average = (sum(ends) / 2 - mean) ** 2 + (ends[1] - ends[0]) ** 2 / 12
+        sums += Fraction(1, len(arm)) + np.array([average, *(np.array(ends) - mean) ** 2]) / spread
+    return float(sums[0] / 4), float(max(sums[1:]) / 4)
+
+
+@pytest.mark.parametrize(("far", "count"), [(1e3, 1), (1e5, 1), (1e5, 2), (1e7, 3), (1e9, 2)])
+def test_outliers_hide_no_design(far, count, unaided):
+    z = np.random.default_rng(count).integers(-99, 100, 8)
+    z[:count] += int(far) * np.arange(50, 50 + count)
+    designs = [np.array(x) for x in itertools.product((-1, 1), repeat=8) if sum(x) == 0]
+    exact = np.array([exact_values(z * np.array(Fraction(1)), x) for x in designs])
+    result = bx.solve({"z": z}, engine="mip", threads=1)
+    assert result.status == "optimal"
+    assert true_gap(values(result), exact) <= result.gap
+    assert (np.array([result.lower_bound.I, result.lower_bound.G]) <= exact.min(axis=0)).all()
+
+
+def test_a_model_that_is_too_large_is_not_built(monkeypatch):
+    monkeypatch.setattr("bilevel_exact.formulations.designs._MOST_BUILDING_SECONDS", 0)
+    result = bx.solve(SMALL.instance, engine="mip", threads=1)
+    assert (result.status, "2 GB" in result.notes[0]) == ("solver_error", True)
