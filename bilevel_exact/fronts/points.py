@@ -104,11 +104,6 @@ def restored(instance: Instance, stored: Point, clock: Clock) -> Point | None:
     return replace(best, G_upper=max(best.G, stored.G_upper), proven=False)
 
 
-def reproduces(instance: Instance, stored: Point) -> bool:
-    """Whether a saved point is a feasible design with the values that it says."""
-    return restored(instance, stored, Clock(0)) is not None
-
-
 def _attained(instance: Instance, point: Point) -> bool:
     """Whether a regular design has the variance G at the worst case that is saved with it."""
     if (z := instance.region.locate(point.worst_case)) is None:

@@ -17,7 +17,7 @@ import bilevel_exact as bx
 from bilevel_exact import clock
 from bilevel_exact.fronts import staircase
 from bilevel_exact.fronts.archive import Archive
-from bilevel_exact.fronts.points import Point, reproduces, upper_values
+from bilevel_exact.fronts.points import Point, restored, upper_values
 from bilevel_exact.problem import bernstein, region
 from bilevel_exact.runs import run_folder
 
@@ -147,6 +147,6 @@ def test_an_open_bracket_saved_in_format_1(tmp_path):
     case = Case({"dose": saved.instance.subjects.values[:, 0]}, "quadratic")
     assert resumed.status == "optimal"
     assert values(resumed) == pytest.approx(case.front, rel=1e-9)
-    assert reproduces(saved.instance, point)
-    assert not reproduces(saved.instance, replace(point, G=1.01 * point.G))
-    assert not reproduces(saved.instance, replace(point, G_upper=4 * point.G))
+    assert restored(saved.instance, point, clock.Clock())
+    assert not restored(saved.instance, replace(point, G=1.01 * point.G), clock.Clock())
+    assert not restored(saved.instance, replace(point, G_upper=4 * point.G), clock.Clock())
