@@ -22,8 +22,8 @@ MAX_LISTED_VERTICES = 2**16
 # The limit for other models, on vertices times Bernstein coefficients.
 MAX_COEFFICIENTS = 2**19
 # A search of the vertices is bounded by work, so that its result does not depend on the machine.
-_MAX_WORK = 1e10  # about ten seconds; G is then left as a bracket
-_FLOOR_WORK = 3e8
+_MAX_WORK = 5e10  # about half a minute; G is then left as a bracket
+_FLOOR_WORK = 3e8  # for `reached`, which no clock can stop
 _GLANCE_WORK = 1e7  # for `largest`, and a thirtieth more for each point
 _SHORT_GRID = 2**9
 _INNER_GRID = 2**6

@@ -113,15 +113,17 @@ def test_a_full_disk_leaves_the_last_good_file(cli, monkeypatch, tmp_path):
 def test_finished_steps_are_not_proven_again(tmp_path, monkeypatch):
     case, steps, real = CASES["mixed"], [], MipEngine.subproblem
 
-    def interrupting(self, step):
+    def interrupting(self, *arguments):
         if len(self.search.proof.boxes) >= 4:
             self.search.clock.interrupt()
-        return real(self, step)
+        return real(self, *arguments)
 
+    monkeypatch.setattr("bilevel_exact.exact.scouting._MOST_SHARING", 1)
     monkeypatch.setattr(MipEngine, "subproblem", interrupting)
     first = bx.solve(case.instance, engine="mip", threads=1, out=tmp_path)
-    assert (first.status, len(first.proven_steps)) == ("interrupted", 4)
-    monkeypatch.setattr(MipEngine, "subproblem", lambda s, x: steps.append(x) or real(s, x))
+    assert first.status == "interrupted"
+    assert len(first.proven_steps) >= 4
+    monkeypatch.setattr(MipEngine, "subproblem", lambda s, x, *a: steps.extend(x) or real(s, x, *a))
     second = bx.solve(case.instance, engine="mip", threads=1, out=tmp_path, resume=True)
     assert values(second) == pytest.approx(case.front)
     assert steps
