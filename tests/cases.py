@@ -136,6 +136,27 @@ CASES = {
 }
 
 
+def general_case(seed):
+    """Variances, a population, sizes, pins and strata, drawn together."""
+    rng = np.random.default_rng(seed)
+    n, kinds = int(rng.integers(12, 15)), rng.choice(["cb", "ib", "cb", "ccb"])
+    columns, first = draw(kinds, n, seed), int(rng.integers(5, n - 4))
+    listed = {name: rng.permutation(column)[:9] for name, column in columns.items()}
+    listed[f"{kinds[0]}0"] = rng.uniform(-0.3, 1.3, 9).round(2) * columns[f"{kinds[0]}0"].max()
+    listed[f"b{len(kinds) - 1}"] = np.resize([0, 1], 9)
+    people = [None, "sample", listed][seed % 3]
+    sizes = [{}, {"arm_sizes": (first, n - first)}, {"max_imbalance": "any"}, {"max_imbalance": 3}]
+    return Case(
+        columns,
+        pin=dict(zip(range(rng.integers(4)), [1, -1, 1], strict=False)),
+        strata=f"b{len(kinds) - 1}" if rng.random() < 0.5 else None,
+        variances=[(1, 1), (4, 1), (0.3, 2), (1, 25), (2, 2)][seed % 5],
+        people=people,
+        weights=rng.uniform(0.1, 3, 9).tolist() if people is listed else None,
+        **sizes[seed % 4],
+    )
+
+
 def ill_conditioned(kind, seed):
     rng = np.random.default_rng(seed)
     n = 8 if kind == "n = 2p" else int(rng.integers(12, 19))

@@ -14,10 +14,12 @@ from bilevel_exact.geometry.space import Space, form_axes, pair_rows
 
 _ITERATIONS = 50
 _CENTRING = 0.15  # the part of the duality gap that a step aims to leave
+_SOFTNESS = 1.5  # without it, this over p is the curvature of every direction but the stiffest
+_ROUGH_CENTRING = 0.8  # the same without Newton's matrix
 _TO_BOUNDARY = 0.98
 # Multiplications in one iteration, about a twentieth of a second. Past that, Newton's matrix is
-# replaced by a diagonal one above it, and the strata are relaxed away.
-_NEWTON_WORK = 1e9
+# replaced by a diagonal and one row, and the strata are relaxed away.
+_NEWTON_WORK = 4e8
 
 
 class Iterate(NamedTuple):
@@ -57,9 +59,12 @@ def iterates(space: Space, w: Floats, objectives: Floats, start: float) -> Itera
 
         values = values - values.max()
         rooms = barrier * count - values if rooms is None else rooms
+        # The objectives curve, so rooms drift from the truth. None is left smaller than it is.
+        rooms = np.maximum(rooms, max(0.0, (rooms + values).min()) - values)
         gaps = 1 + sides * x
-        barrier = _CENTRING * ((gaps * pushes).sum() + rooms @ shares) / (2 * len(x) + count)
         curved, diagonal = _curvature(space, centre, weighted_form(space, w, weights))
+        centring = _ROUGH_CENTRING if diagonal.any() else _CENTRING
+        barrier = centring * ((gaps * pushes).sum() + rooms @ shares) / (2 * len(x) + count)
         stiffness = (pushes / gaps).sum(axis=0) + np.pad(diagonal * space.counts**2, (0, limits))
         force = barrier * (sides / gaps).sum(axis=0)
         rows = np.vstack([curved, objectives @ slopes[:, :-1]]) * space.counts
@@ -92,7 +97,7 @@ def iterates(space: Space, w: Floats, objectives: Floats, start: float) -> Itera
 
 
 def _curvature(space: Space, centre: Centre, form: Floats) -> tuple[Floats, Floats]:
-    """Rows F and a diagonal D such that F'F + D is the Hessian of tr(SΣ) in d, or is above it."""
+    """Rows F and a diagonal D such that F'F + D is the Hessian of tr(SΣ) in d, or stands in for it."""
     size, p = space.rows.shape
     arms = []
     for share, inverse in zip(centre.shares, centre.inverses, strict=True):
@@ -100,12 +105,10 @@ def _curvature(space: Space, centre: Centre, form: Floats) -> tuple[Floats, Floa
         sizes, axes = form_axes(root.T @ form @ root / (2 * share))
         arms.append((space.rows @ root @ axes, sizes))
     if size * min(size, p * (p + 1)) ** 2 > _NEWTON_WORK:
-        # Cauchy-Schwarz on each row's sum, in a Hessian that is a product entry by entry.
-        def squares(u: Floats) -> Floats:
-            return np.asarray(((u @ (u.T @ u)) * u).sum(axis=1))
-
-        sums = [np.sqrt(squares(u) * squares(u * np.sqrt(sizes))) for u, sizes in arms]
-        return np.empty((0, size)), sums[0] + sums[1]
+        # Moving every subject alike is one stiff direction. The others are about p/2 times softer.
+        sums = np.sum([((u @ (u.T @ u * sizes)) * u).sum(axis=1) for u, sizes in arms], axis=0)
+        sums = np.maximum(sums, 1e-3 * sums.mean())
+        return sums[None] / np.sqrt(sums.sum()), sums * min(1.0, _SOFTNESS / p)
     if p * (p + 1) <= size:
         return np.vstack([pair_rows(u, sizes) for u, sizes in arms]), np.zeros(size)
     hessian = np.sum([(u @ u.T) * ((u * sizes) @ u.T) for u, sizes in arms], axis=0)

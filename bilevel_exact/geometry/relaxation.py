@@ -18,6 +18,7 @@ from bilevel_exact.problem.witnesses import Witnesses
 _WITNESSES = 64  # in one problem: those whose variance was highest at the last optimum
 # Designs lie about (p/n)² above the relaxation. Solving it to this part of that is close enough.
 _ACCURACY = 1e-3
+_FINEST = 5e-5  # counts as the least (p/n)², since rounding stops the method soon after
 _EXCHANGES = 6  # of witnesses, for the least G
 
 
@@ -31,6 +32,7 @@ class Relaxed:
     weights: Floats
     bound: float
     prices: Floats  # the multipliers of the limits on sums
+    costs: Floats  # what a unit of each d adds to the sum's tangent, at those prices
     ideal: bool = False  # whether the centre attains every floor at once
 
     def factors(self, steps: Floats) -> Floats:
@@ -44,7 +46,9 @@ class Relaxation:
     def __init__(self, space: Space, accuracy: float = _ACCURACY) -> None:
         self.space, self._centre = space, Centre.ideal(space)
         self._even = float(space.shares[1] - space.shares[0])
-        self._accuracy = accuracy * (len(space.moments) / max(1, space.counts.sum())) ** 2
+        self._accuracy = accuracy * max(
+            (len(space.moments) / max(1, space.counts.sum())) ** 2, _FINEST
+        )
         even = self._even * space.counts.astype(float)
         outside = np.maximum(space.low - space.sums @ even, space.sums @ even - space.high)
         hindered = len(space) and (space.offset.any() or (outside > tolerances.TIE).any())
@@ -83,21 +87,30 @@ class Relaxation:
         floors = objectives @ centre.values(space, w)
         weights, floor = objectives[floors.argmax()], float(floors.max())
         if self._ideal_d is not None:
-            return Relaxed(self._ideal_d, centre, w, weights, floor, np.zeros(len(space.low)), True)
+            return Relaxed(
+                self._ideal_d,
+                centre,
+                w,
+                weights,
+                floor,
+                np.zeros(len(space.low)),
+                np.zeros(len(space)),
+                True,
+            )
         found = []
         for point in iterates(space, w, objectives / floor, self._start()):
             found.append((self._bound(point), point))
             slack = point.largest - found[-1][0]
-            if len(found) > 1 and (0 <= slack < self._accuracy * point.largest or clock.stopped):
+            if len(found) > 1 and (0 <= slack < self._accuracy or clock.stopped):
                 break
         bound, point = max(found, key=lambda pair: pair[0])
         self._centre = point.centre
         if abs(point.largest - 1) < self._accuracy and not len(w) and not clock.stopped:
             self._ideal_d = point.d  # the free subjects can make up for the pinned ones
             return self._solved(w, objectives, clock)
-        return Relaxed(
-            point.d, point.centre, w, point.weights * floor, bound * floor, point.prices * floor
-        )
+        weights, prices = point.weights * floor, point.prices * floor
+        costs = point.tangent[:-1] * floor + prices @ space.sums
+        return Relaxed(point.d, point.centre, w, weights, bound * floor, prices, costs)
 
     def _start(self) -> float:
         """The share of every subject that is nearest to the ideal one among the allowed sizes."""

@@ -7,6 +7,7 @@ import numpy as np
 from bilevel_exact import tolerances
 from bilevel_exact.arrays import Floats, Ints
 from bilevel_exact.fronts.archive import Archive
+from bilevel_exact.geometry.patterns import patterns_of
 from bilevel_exact.geometry.relaxation import Relaxation
 from bilevel_exact.heuristics.starts import regular_design
 from bilevel_exact.heuristics.swaps import Landscape, Walker, wander
@@ -16,6 +17,8 @@ from bilevel_exact.problem.witnesses import Witnesses
 _KEPT = 48
 _STAGE_SECONDS = 0.05  # at most, so that the clock is heard
 _HOT, _COLD = 1.0, 0.1
+_CEILING = 4.0  # times (p/n)², about what a swap adds to a good design's excess
+_MOST_TRIES = 30
 _RELAXING_SHARE = 0.25  # of the time left, at most, for the relaxed optima
 
 
@@ -23,7 +26,7 @@ class Chain:
     """A Metropolis walk on share·I + (1 - share)·G, each relative to its floor.
 
     Temperatures apply to the logarithm of that sum's excess over `bound`, its least conceivable
-    value.
+    value, or to `ceiling` if the excess is larger. Subjects are picked in proportion to `tries`.
     """
 
     def __init__(
@@ -34,6 +37,8 @@ class Chain:
         share: float,
         rng: np.random.Generator,
         bound: float = 1.0,
+        ceiling: float = np.inf,
+        tries: Ints | int = 1,
     ) -> None:
         self.instance, self.witnesses = instance, witnesses
         n, p, c = instance.n, instance.p, instance.constraints
@@ -42,12 +47,13 @@ class Chain:
             instance.whitening.moments,
             witnesses.w,
             instance.whitening.shares**2,
-            np.flatnonzero(c.pinned == 0),
+            np.repeat(np.arange(n), (c.pinned == 0) * tries),
             c.stratum,
             np.append(c.low, c.total_low),
             np.append(c.high, c.total_high),
             *sum_weights(instance, witnesses, share),
             bound,
+            ceiling,
         )
         empty: Floats = np.empty(0)
         self.walker = Walker(
@@ -98,7 +104,8 @@ class Annealer:
 
     def __init__(self, archive: Archive, relaxation: Relaxation, shares: Sequence[float]) -> None:
         self.archive, self.relaxation, self.shares = archive, relaxation, shares
-        self._bounds: dict[float, float] = {}
+        self._guides: dict[float, tuple[float, Ints]] = {}
+        self._ceiling = _CEILING * (archive.instance.p / archive.instance.n) ** 2
 
     def run(self, seconds: float, rng: np.random.Generator, run_all: Callable = map) -> None:
         """For about `seconds` in all, with the runs mapped by `run_all`."""
@@ -131,18 +138,26 @@ class Annealer:
         clock = archive.clock.within(_RELAXING_SHARE * archive.clock.remaining)
         least = self.relaxation.least_I(clock)
         for share in self.shares:
-            if share not in self._bounds:
+            if share not in self._guides:
                 weights = sum_weights(archive.instance, witnesses, share)
                 bound = weights[0] * least.bound + weights[1] * witnesses.floors[0]
+                costs = least.costs / least.bound
                 if share < 1 and not clock.stopped:
-                    bound = max(bound, self.relaxation.for_sum(*weights, witnesses, clock).bound)
-                self._bounds[share] = max(1.0, float(bound))
+                    relaxed = self.relaxation.for_sum(*weights, witnesses, clock)
+                    bound, costs = max(bound, relaxed.bound), relaxed.costs
+                # A subject is seldom worth moving against a cost far above the ceiling.
+                tries = np.ceil(_MOST_TRIES / (1 + (costs / self._ceiling) ** 2)).astype(np.int64)
+                by_subject = np.append(tries // tries.min(), 0)[
+                    patterns_of(archive.instance).pattern
+                ]
+                self._guides[share] = max(1.0, float(bound)), by_subject
 
     def _cool(self, share: float, stages: int, moves: int, rng: np.random.Generator) -> Chain:
         archive, instance = self.archive, self.archive.instance
         clock = archive.clock.within(0.9 * archive.clock.remaining)
         start = archive.points[round((1 - share) * (len(archive.points) - 1))].allocation
-        chain = Chain(instance, archive.witnesses, start, share, rng, self._bounds[share])
+        bound, tries = self._guides[share]
+        chain = Chain(instance, archive.witnesses, start, share, rng, bound, self._ceiling, tries)
         region = instance.region
         incomplete = bool(instance.terms.squared) or region.vertex_count > len(chain.witnesses.w)
         learn = incomplete and moves * instance.p > min(region.vertex_count, 2**17) / 4

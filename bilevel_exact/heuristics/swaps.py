@@ -21,13 +21,14 @@ class Landscape(NamedTuple):
     moments: Floats
     witnesses: Floats
     scales: Floats  # Σ is the sum of these times the arms' inverses
-    free: Ints  # the subjects that may move
+    free: Ints  # the subjects that may move, each as often as it should be tried
     stratum: Ints
     low: Ints  # on each stratum's sum of x, and last on the whole sum
     high: Ints
     average_weight: float
     worst_weight: float
     floor: float
+    ceiling: float  # an excess above this does not raise the temperature further
 
 
 class Walker(NamedTuple):
@@ -185,7 +186,8 @@ def wander(land: Landscape, walker: Walker, average: float, temperature: float, 
             continue
         # Drawing the threshold first lets one witness reject most moves.
         excess = land.average_weight * average + land.worst_weight * worst - land.floor
-        threshold = land.floor + excess * (1 - temperature * np.log(_uniform(walker.random)))
+        heat = temperature * min(excess, land.ceiling)
+        threshold = land.floor + excess - heat * np.log(_uniform(walker.random))
         new_average = average + _average_change(land, walker, i, j)
         cutoff = (threshold - land.average_weight * new_average) / land.worst_weight
         if walker.variances[tightest] + _changes(land, walker, i, j, tightest) > cutoff:

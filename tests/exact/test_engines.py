@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import CASES, OVARIAN, Case, draw
+from cases import CASES, OVARIAN, Case, draw, general_case
 from oracle import true_gap, values
 
 import bilevel_exact as bx
@@ -50,6 +50,34 @@ def test_ovarian_trial(engine):
     assert (result.status, len(result.front)) == ("optimal", 17)
     ends = [[0.1733898, 0.3872031], [0.1801397, 0.3856550]]
     assert values(result)[[0, -1]] == pytest.approx(np.array(ends), abs=5e-8)
+
+
+@pytest.mark.parametrize(
+    ("options", "count", "ends"),
+    [
+        ({"variances": "4:1"}, 38, [[0.4145301, 0.8782099], [0.4406876, 0.8677490]]),
+        ({"population": "sample"}, 6, [[0.1548433, 0.3360555], [0.1642999, 0.3353515]]),
+    ],
+)
+def test_ovarian_trial_in_general(options, count, ends):
+    result = bx.solve(OVARIAN, **options)
+    assert (result.status, len(result.front)) == ("optimal", count)
+    assert values(result)[[0, -1]] == pytest.approx(np.array(ends), abs=5e-8)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_every_option_together(seed):
+    case = general_case(seed)
+    for engine in ["lattice", "enumerate", "mip"][: 3 if seed < 8 else 2]:
+        result = bx.solve(case.instance, engine=engine, threads=1)
+        assert result.status == "optimal"
+        assert values(result) == pytest.approx(case.front, rel=1e-9)
+        assert (np.array([result.lower_bound.I, result.lower_bound.G]) <= case.front.min(0)).all()
+
+
+def test_free_sizes_find_neymans_ratio():
+    result = bx.solve("random:n36-c1-b1-s1", variances="4:1", max_imbalance="any", threads=1)
+    assert (result.front[0].allocation < 0).sum() == 24
 
 
 def test_ovarian_trials_own_allocation():
