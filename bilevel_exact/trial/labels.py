@@ -59,7 +59,7 @@ def _renamed(own: Names, changes: Mapping[str, str]) -> Names:
 
 
 def arms_table(instance: Instance, names: Names, x: Ints) -> Rows:
-    """The cells as they were, then `arm`. An earlier column of that name becomes `original_arm`."""
+    """The cells as they were, then `arm`. The trial's own arms become `original_arm`."""
     subjects = instance.subjects
     header = list(subjects.header)
 
@@ -70,7 +70,9 @@ def arms_table(instance: Instance, names: Names, x: Ints) -> Rows:
     for j, (name, role) in enumerate(zip(subjects.header, subjects.roles, strict=True)):
         if j == subjects.id_column:
             header[j] = unused("id") if name == f"z{j + 1}" else name
-        elif key(name) == "arm" and name not in covariates and "strata" not in role:
+        elif (j == subjects.arm_column and not subjects.arm_doubted) or (
+            key(name) == "arm" and name not in covariates and "strata" not in role
+        ):
             header[j] = unused("original_arm")
     # Sizes and pins tell a reader which new label is which arm. Variances alone do not.
     unsorted = names != in_order(names) and not same_names(names, subjects.arm_labels)

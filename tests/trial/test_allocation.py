@@ -27,6 +27,7 @@ def test_the_table_and_its_recorded_seed(cli, ovarian_run):
     assert "not a randomised one" in cli(*arguments, "--out", "arms.csv").err
     table, original = pd.read_csv("arms.csv"), pd.read_csv(OVARIAN)
     assert table.iloc[:, :5].to_numpy().tolist() == original.to_numpy().tolist()
+    assert list(table.columns[-2:]) == ["original_arm", "arm"]
     assert Counter(table["arm"]) == {"control": 13, "drug": 13}
     assert bx.evaluate("arms.csv").G == pytest.approx(0.3856550, abs=5e-8)
     seed = json.loads(Path("arms.seed.json").read_text())["seed"]
