@@ -7,7 +7,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
-from benchmarks.sections import SECTIONS, measured
+from benchmarks.registry import SECTIONS, measured
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 

@@ -1,9 +1,8 @@
-"""One function for each table of docs/benchmarks.md."""
+"""The tables of docs/benchmarks.md on equal arms, and on whole commands."""
 
 import itertools
 import json
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -23,10 +22,9 @@ from bilevel_exact.fronts import staircase
 from bilevel_exact.fronts.points import values_of
 from bilevel_exact.runs.run_folder import Checkpoints
 from bilevel_exact.scoring import plots
-from bilevel_exact.tables.writing import as_markdown
 
 SEEDS = range(1, 6)
-_MEGABYTE = 2**20 if sys.platform == "darwin" else 2**10  # in the units of ru_maxrss
+MEGABYTE = 2**20 if sys.platform == "darwin" else 2**10  # in the units of ru_maxrss
 # A process starts with its parent's peak memory as its own, so commands get a small parent.
 _LAUNCHER = """
 import resource, subprocess, sys, time
@@ -68,7 +66,7 @@ def engines() -> Table:
 def reach() -> Table:
     rows: list[list[Any]] = [["n", "covariates", "proven", "median seconds", "most seconds"]]
     small = itertools.product((0, 1, 2), (20, 30, 40, 50), [SEEDS], [60])
-    large = [(2, 60, SEEDS, 1800), *((2, n, range(1, 2), 600) for n in (65, 70, 75, 80))]
+    large = [(2, 60, SEEDS, 1800), *((2, n, range(1, 2), 1800) for n in (65, 70))]
     timings: dict[int, list[tuple[int, float]]] = {0: [], 1: [], 2: []}
     for binary, n, seeds, limit in [*small, *large]:
         runs = [bx.solve(bx.generate(n, binary=binary, seed=s), time_limit=limit) for s in seeds]
@@ -77,8 +75,6 @@ def reach() -> Table:
         middle = f"{median(result.seconds for result in runs):.3g}"
         slowest = _time(max(runs, key=lambda result: result.seconds))
         rows.append([n, f"2 + {binary}", f"{len(proven)} of {len(runs)}", middle, slowest])
-        if not proven and n > 60:
-            break
     with plots.drawing(7.2, 4.2) as figure:
         axes = figure.subplots()
         for (binary, pairs), colour in zip(timings.items(), plots.COLOURS, strict=False):
@@ -104,7 +100,6 @@ def proofs() -> Table:
         for n in (100, 150):
             names = [f"table1:n{n}-p{p}-h{h}" for h in SEEDS]
             add(f"Table 1, n = {n}, p = {p}, {work}", names, 60, criterion=criterion)
-    add("table1:n100-p6-h2, whole front by mip", ["table1:n100-p6-h2"], 600, engine="mip")
     names = [f"random:n30-c2-b0-s{seed}" for seed in SEEDS]
     add("n = 30, 2 + 0, quadratic model", names, 60, model="quadratic")
     for gap in (None, 1e-4, 1e-3):
@@ -137,7 +132,7 @@ def _command(*arguments: Any, **environment: str) -> tuple[float, int, str]:
         env=os.environ | environment,
     )
     seconds, peak = done.stderr.split()
-    return float(seconds), int(peak) // _MEGABYTE, done.stdout
+    return float(seconds), int(peak) // MEGABYTE, done.stdout
 
 
 def commands() -> Table:
@@ -187,22 +182,3 @@ def campaign() -> Table:
         )
     header = ["one worker, seconds", "two workers, seconds", "ratio"]
     return Table([header, [f"{one:.3g}", f"{two:.3g}", f"{one / two:.2f}"]])
-
-
-SECTIONS = {
-    section.__name__: section
-    for section in (engines, reach, proofs, heuristics, commands, checkpoints, campaign)
-}
-
-
-def measured(name: str) -> tuple[str, bytes | None]:
-    """A section as Markdown, once the kernels are loaded, and its picture."""
-    for engine in ("lattice", "enumerate"):
-        bx.solve("random:n20-c2-b2-s2", engine=engine)
-    table = SECTIONS[name]()
-    peak = max(
-        resource.getrusage(whose).ru_maxrss
-        for whose in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
-    )
-    memory = f"Peak memory of any one process: {peak // _MEGABYTE} MB."
-    return f"{as_markdown(table.rows)}\n{memory}\n", table.picture

@@ -97,7 +97,7 @@ def iterates(space: Space, w: Floats, objectives: Floats, start: float) -> Itera
 
 
 def _curvature(space: Space, centre: Centre, form: Floats) -> tuple[Floats, Floats]:
-    """Rows F and a diagonal D such that F'F + D is the Hessian of tr(SΣ) in d, or stands in for it."""
+    """Rows F and a diagonal D such that F'F + D is, or stands in for, the Hessian of tr(SΣ)."""
     size, p = space.rows.shape
     arms = []
     for share, inverse in zip(centre.shares, centre.inverses, strict=True):

@@ -27,11 +27,15 @@ def test_the_table_and_its_recorded_seed(cli, ovarian_run):
     assert "not a randomised one" in cli(*arguments, "--out", "arms.csv").err
     table, original = pd.read_csv("arms.csv"), pd.read_csv(OVARIAN)
     assert table.iloc[:, :5].to_numpy().tolist() == original.to_numpy().tolist()
-    assert list(table.columns[-2:]) == ["original_arm", "arm"]
     assert Counter(table["arm"]) == {"control": 13, "drug": 13}
     assert bx.evaluate("arms.csv").G == pytest.approx(0.3856550, abs=5e-8)
     seed = json.loads(Path("arms.seed.json").read_text())["seed"]
     assert cli(*arguments, "--seed", seed).out == Path("arms.csv").read_text()
+
+
+def test_the_trials_own_arms_are_kept_under_one_name():
+    result = bx.solve(pd.read_csv(OVARIAN).rename(columns={"arm": "rx"}), threads=1)
+    assert list(bx.allocate(result).to_frame().columns[-2:]) == ["original_arm", "arm"]
 
 
 def test_what_the_criteria_leave_free_is_randomised():
