@@ -11,12 +11,16 @@ from bilevel_exact.clock import Clock
 from bilevel_exact.errors import SolverError
 from bilevel_exact.exact.scouting import Scout, Survey
 from bilevel_exact.exact.search import Failure, Search
-from bilevel_exact.formulations.cuts import deciding_patterns, missing_subjects, tangents
+from bilevel_exact.formulations.cuts import (
+    covariance_near,
+    deciding_patterns,
+    missing_subjects,
+    tangents,
+)
 from bilevel_exact.formulations.designs import building_seconds, too_large
 from bilevel_exact.formulations.solver import Solver
 from bilevel_exact.formulations.subproblem import Subproblem
 from bilevel_exact.formulations.user import UserConstraint
-from bilevel_exact.geometry.bounds import Centre
 from bilevel_exact.geometry.patterns import patterns_of, single_subjects
 from bilevel_exact.geometry.space import Space
 
@@ -185,7 +189,7 @@ class MipEngine:
 
     def _worst_subject(self, d: Ints) -> Floats:
         instance, clock = self.search.instance, self.search.clock
-        covariance = Centre.near(self.space, self.space.difference(d)).covariance
+        covariance = covariance_near(self.space, self.space.difference(d))
         in_terms = instance.whitening.in_terms(covariance)
         z = instance.region.worst_case(in_terms, lambda: clock.stopped).z
         return np.asarray(instance.whitened(z[None])[0])

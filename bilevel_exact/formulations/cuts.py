@@ -1,6 +1,5 @@
 """Inequalities that a rejected design breaks, and every design of some steps meets."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,8 @@ from bilevel_exact.geometry.patterns import Patterns
 from bilevel_exact.geometry.space import Space
 from bilevel_exact.problem.instance import Instance
 
-_BISECTIONS = 8
+_BISECTIONS = 12
+_CANCELLING = 1e-13  # of the largest term of a tangent, for the rounding in the sum of all
 # A subject with less than this part in a direction is guessed to have none. The guess is checked.
 _NO_PART = 1e-20
 
@@ -33,22 +33,50 @@ def tangents(space: Space, centre: Centre, d: Ints, w: Floats, limits: Floats) -
     lowest, limits = limits.min(axis=0), limits.max(axis=0)
     way = space.difference(d) - centre.difference
 
-    def at(part: float) -> tuple[Centre, Floats]:
-        point = Centre.near(space, centre.difference + part * way)
-        return point, point.values(space, w[None])
+    def values_at(part: float) -> Floats:
+        covariance = covariance_near(space, centre.difference + part * way)
+        return np.array([covariance.diagonal() @ space.moments, w @ covariance @ w])
 
-    low, high = 0.0, 1.0
-    point, values = at(high)
-    for _ in range(_BISECTIONS if (values > limits).any() else 0):
+    low, high, values = 0.0, 1.0, values_at(1.0)
+    outside = (values > limits).any()
+    for _ in range(_BISECTIONS if outside else 0):
         middle = (low + high) / 2
-        if ((trial := at(middle))[1] > limits).any():
-            high, (point, values) = middle, trial
+        if ((trial := values_at(middle)) > limits).any():
+            high, values = middle, trial
         else:
             low = middle
-    rows = point.linear_terms(space, w[None])
-    rows[:, -1] += values
-    needed = values > (limits if (values > limits).any() else lowest)
-    return [Cut(name, row) for name, row, wanted in zip("IG", rows, needed, strict=True) if wanted]
+    roots = (np.diag(np.sqrt(space.moments)), w[:, None])
+    return [
+        Cut(name, _tangent(space, centre.difference + high * way, root))
+        for name, root, needed in zip(
+            "IG", roots, values > (limits if outside else lowest), strict=True
+        )
+        if needed
+    ]
+
+
+def covariance_near(space: Space, difference: Floats) -> Floats:
+    """Σ at this E, or close by if an arm is nearly singular."""
+    return np.tensordot(space.shares**2, _inverses(difference), 1)
+
+
+def _inverses(difference: Floats) -> Floats:
+    e, axes = np.linalg.eigh(difference)
+    arms = np.maximum(np.array([1 - e, 1 + e]) / 2, tolerances.ILL_CONDITIONED)
+    return np.asarray((axes / arms[:, None]) @ axes.T)
+
+
+def _tangent(space: Space, difference: Floats, root: Floats) -> Floats:
+    """A row on (d, 1) that lies below tr(R'ΣR), for the `root` R, and touches it at `difference`.
+
+    R'A⁻¹R is at least 2Y'R - Y'AY for any Y, so the row is valid however poorly Y is computed.
+    """
+    row = np.zeros(len(space) + 1)
+    for arm, share, y in zip((-1, 1), space.shares, _inverses(difference) @ root, strict=True):
+        in_e = np.append(((space.rows @ y) ** 2).sum(axis=1), (y * (space.offset @ y)).sum())
+        row -= share**2 * arm * in_e / 2
+        row[-1] += share**2 * (2 * (y * root).sum() - (1 + _CANCELLING) * (y * y).sum() / 2)
+    return row
 
 
 def deciding_patterns(space: Space, d: Ints, w: Floats, cutoff: float) -> Bools:
@@ -60,11 +88,8 @@ def deciding_patterns(space: Space, d: Ints, w: Floats, cutoff: float) -> Bools:
     """
     deciding, difference = np.ones(len(d), dtype=bool), space.difference(d)
     if 1 - np.abs(np.linalg.eigvalsh(difference)).max() > tolerances.WELL_CONDITIONED:
-        point = Centre.near(space, difference)
-        # With the sizes left free, patterns that play no part at w get no slope.
-        row = point.linear_terms(replace(space, total=None), w[None])[1]
-        value = point.values(space, w[None])[1] + row @ np.append(d, 1)
-        room = value - cutoff * (1 + tolerances.MIP_RESOLUTION / 2)
+        row = _tangent(space, difference, w[:, None])
+        room = row @ np.append(d, 1) - cutoff * (1 + tolerances.MIP_RESOLUTION / 2)
         falls = np.abs(row[:-1]) * 2 * space.counts
         order = np.argsort(falls)
         deciding[order] = np.cumsum(falls[order]) >= room
