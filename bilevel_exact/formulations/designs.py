@@ -13,7 +13,7 @@ from bilevel_exact.geometry.patterns import Patterns
 from bilevel_exact.geometry.reduction import Basis
 from bilevel_exact.geometry.space import Space
 
-_MOST_BUILDING_SECONDS = 24.0
+_MOST_BUILDING_SECONDS = 24.0  # at 11 a baseline took 0.5 GB with HiGHS, and 0.7 GB with SCIP
 _ROUNDING = 1e-13  # of a row's terms: some hundreds of roundings
 
 

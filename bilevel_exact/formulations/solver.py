@@ -32,7 +32,8 @@ LARGEST_COEFFICIENT = 1e12
 SMALLEST_COEFFICIENT = 1e-9
 
 # For small models that are mostly infeasible, HiGHS's heuristics, restarts and cuts are overhead:
-# without them a sweep takes less than half the time. None of these options is a tolerance.
+# without them a sweep takes less than half the time. Its presolve gains nothing there, and on wide
+# models hears no clock for seconds. None of these options is a tolerance.
 PROVING_OPTIONS = {
     "presolve": "off",
     "mip_heuristic_effort": 0.0,
@@ -135,7 +136,7 @@ class Solver:
 
     def _start_afresh(self) -> None:
         clocked = {"highs": ClockedHighs, "scip_direct": ClockedScip}.get(self._interface)
-        self._solver = clocked() if clocked else SolverFactory(self._interface)
+        self._solver: Any = clocked() if clocked else SolverFactory(self._interface)
         self._model: ConcreteModel | None = None
 
     @property
