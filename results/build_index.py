@@ -21,7 +21,7 @@ a row for each front and each baseline's run | `make library` |
 | `table1/` | [Table 1, rebuilt](table1/table.md), with our best designs | `make table1` |
 
 `make certify` gives every front to the [checker](../docs/exactness.md), and writes a row for each
-in `certified.csv`. It skips those that it has done, unless their file has changed.
+in [certified.csv](certified.csv). It skips those that it has done, unless their file has changed.
 Certificates are not kept here: `verify --out` makes one afresh.
 
 Add `ONLY=n100-p6`, say, to rebuild a part. Every job has one core. Each front is a
