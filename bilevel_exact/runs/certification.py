@@ -13,6 +13,7 @@ from bilevel_exact.fronts import staircase
 from bilevel_exact.runs.hints import Hints, Plan
 
 _HOPELESS = 1e6  # estimated seconds, beyond which a tree is not begun even without a time limit
+_UNTUNED, _TUNED = 8.0, 1.3  # how far a price may exceed the time, before and after tuning
 _NUDGE = 1e-13  # joins claims that differ only by rounding
 
 
@@ -56,32 +57,31 @@ class Certification:
                 self.submit(tangent)
         self.refusals.clear()
 
-    def search(self, claims: Floats, share: float = 1.0) -> float:
-        """Walk the trees that seem to fit a `share` of the time. Returns the price of the rest."""
-        boxes, skipped = _widened(self.left(claims)), 0.0
-        if not len(boxes):
-            return 0.0
-        phase = self.clock.within(share * self.clock.remaining)
+    def search(self, claims: Floats, share: float, partly: bool = False) -> None:
+        """Search if all seems to fit a `share` of the time; or `partly`, whatever does."""
+        boxes, phase = _widened(self.left(claims)), self.clock.within(share * self.clock.remaining)
+
+        def fits(plans: list[Plan], hope: float) -> bool:
+            seconds = sum(p.seconds / (self.threads if len(p.hint.basis) else 1) for p in plans)
+            return seconds <= min(_HOPELESS, hope * phase.remaining)
+
+        self.hints.designs.problem.tick()
         kinds = np.isinf(boxes) @ [1, 2]  # each end has a shape of its own
         wholes = [self.hints.plan(boxes[kinds == kind]) for kind in np.unique(kinds)]
         plans = [plan for whole in wholes for plan in self._split(whole)]
-        for plan in sorted(plans, key=lambda plan: plan.seconds):
-            if plan.seconds > min(_HOPELESS, 4 * self.threads * phase.remaining):
-                skipped += plan.seconds
-                continue
-            if plan.hint.search == "lattice" and plan.seconds > 20 * self.hints.overhead:
-                better = self.hints.plan(plan.hint.boxes, plan.hint, plan.seconds / 20)
-                plan = better if better.seconds < 1.5 * plan.seconds else plan
-            if plan.seconds > 1.5 * self.threads * phase.remaining:
-                skipped += plan.seconds
-            else:
-                self.submit(plan.hint)
-        return skipped
+        if partly:
+            plans = [plan for plan in plans if fits([plan], _UNTUNED)]
+        elif not fits(plans, _UNTUNED):
+            return
+        plans = [self.hints.tuned(plan, min(plan.seconds, phase.remaining) / 12) for plan in plans]
+        if partly or fits(plans, _TUNED):
+            for plan in sorted(plans, key=lambda plan: plan.seconds):
+                if fits([plan], _TUNED) or not partly:
+                    self.submit(plan.hint)
 
     def approach(self, claims: Floats, steps: Floats, gap: float) -> None:
         """Certify ever less shrunken `steps`, from `gap` down, for as long as the time allows."""
-        low, high = np.log(1e-9), np.log(gap)
-        share = 1 / 16
+        low, high, share = np.log(1e-9), np.log(max(gap, 1e-9)), 1 / 6
         while high - low > 0.03 and np.isfinite(high):
             middle = max((low + high) / 2, high - 1.5)
             wanted = staircase.intersect(steps / (1 + np.exp(middle)), claims)
@@ -89,7 +89,7 @@ class Certification:
             if not len(self.left(wanted)):
                 high = middle
             elif share < 1 / 2 and middle > high - 0.7:
-                share *= 3
+                share = 0.8
             else:
                 low = middle
 

@@ -19,14 +19,10 @@ _ALWAYS_LISTED = 2**16  # vertices: no release has left a bracket on G open in s
 def subject_faults(
     result: Result, saved: dict[str, Any], tick: Callable[[], None]
 ) -> Iterator[str]:
-    """Where the `saved` instance's sizes, kinds or table differ from what is computed with."""
-    instance, subjects = result.instance, result.instance.subjects
-    for name, size in (("n", instance.n), ("p", instance.p)):
-        if saved.get(name) != size:
-            yield f"{name} is {size}, not {saved.get(name)}"
-    kinds = [(covariate.name, covariate.kind) for covariate in subjects.covariates]
-    if [(entry["name"], entry.get("kind")) for entry in saved["covariates"]] != kinds:
-        yield "a covariate is not of the kind that it says, or is in no term"
+    """Where the `saved` instance or its table differ from what is computed with."""
+    subjects = result.instance.subjects
+    if len(saved["covariates"]) != len(subjects.covariates):
+        yield "a covariate is in no term"
     for covariate, values in zip(subjects.covariates, subjects.values.T.tolist(), strict=True):
         tick()
         if covariate.name not in subjects.header:

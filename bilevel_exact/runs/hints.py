@@ -7,12 +7,13 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from bilevel_exact.arrays import Floats, Ints
+from bilevel_exact.arrays import Floats
 from bilevel_exact.checker.arithmetic import Undecided
 from bilevel_exact.checker.bounds import Hint
 from bilevel_exact.checker.boxes import MOST_SIGNS, Designs
 from bilevel_exact.checker.signs import MOST_BRANCHED
 from bilevel_exact.exact.lattice.sign_bound import SignBound
+from bilevel_exact.exact.lattice.tuning import Shape, focused, tune
 from bilevel_exact.exact.search import Search
 from bilevel_exact.problem.signs import kernel as sign_kernel
 from bilevel_exact.problem.signs import tree as sign_tree
@@ -94,8 +95,9 @@ class Hints:
             worst = region.worst_case(covariance, lambda: clock.stopped)
             return np.vstack([region.largest(covariance, count)[0], worst.z])
 
+        count = _WITNESSES if instance.p <= 40 else 32  # finding them cannot be interrupted
         own = (region.locate(point.worst_case) for point in result.front)
-        z = np.vstack([highest(np.eye(instance.p), _WITNESSES), *(z for z in own if z is not None)])
+        z = np.vstack([highest(np.eye(instance.p), count), *(z for z in own if z is not None)])
         if region.vertex_count > _WITNESSES or instance.terms.squared:
             relaxation = Relaxation(Space.of(instance, patterns_of(instance)))
             steps = np.array(result.proven_steps[1:])
@@ -135,15 +137,11 @@ class Hints:
         hint.pulls[self._groups] = relaxed.prices
         return self._levelled(hint)
 
-    def plan(self, boxes: Floats, like: Hint | None = None, effort: float = 0.0) -> Plan:
-        """One search for all `boxes`: of the kind of `like`, or else the cheaper one.
-
-        `effort` is the time to spend on reducing the basis of `like` further.
-        """
+    def plan(self, boxes: Floats, like: Hint | None = None) -> Plan:
+        """One search for all `boxes`: of the kind of `like`, or else the cheaper one."""
         if like is not None:
-            by_signs = like.search == "signs"
             return (
-                self._by_signs(boxes) if by_signs else self._by_lattice(boxes, like.basis, effort)
+                self._by_signs(boxes) if like.search == "signs" else self._by_lattice(boxes, like)
             )
         size, p = len(self.space), self.instance.p
         plans = [Plan(self._hint(boxes, self._w[:0], np.ones(1), None), np.inf)]
@@ -151,18 +149,32 @@ class Hints:
         if _SIGNS_FROM <= size <= p * (p + 1) and self.space.counts.sum() <= MOST_SIGNS:
             plans.append(self._by_signs(boxes))
         if 0 < size <= MAX_PATTERNS and plans[-1].seconds > 2 * self.overhead:
-            plans.append(self._by_lattice(boxes, None, 0.0))
+            plans.append(self._by_lattice(boxes, None))
         return min(plans[::-1], key=lambda plan: plan.seconds)
 
-    def _by_lattice(self, boxes: Floats, basis: Ints | None, effort: float) -> Plan:
-        space, relaxed = self.space, self.relaxed(boxes)
-        start = self._kernel if basis is None else replace(self._kernel, vectors=basis)
-        ellipsoid = enclose(space, relaxed, boxes, start.kernel)
-        reduced = reduce(start, ellipsoid.rows, effort + self.overhead / 8, self.clock)
+    def tuned(self, plan: Plan, seconds: float) -> Plan:
+        """A long walk, with weights and a basis on which about `seconds` more are spent."""
+        if plan.hint.search != "lattice" or seconds < self.overhead:
+            return plan
+        boxes, clock = plan.hint.boxes, self.clock.within(seconds)
+        relaxed, basis = self.relaxed(boxes), replace(self._kernel, vectors=plan.hint.basis)
+        shape = focused(self.space, relaxed, boxes, basis, seconds / 4, clock)
+        shape = tune(self.space, shape, lambda s: self._walk(boxes, relaxed, s).seconds, 99, clock)
+        return min(plan, self._walk(boxes, relaxed, shape), key=lambda plan: plan.seconds)
+
+    def _by_lattice(self, boxes: Floats, like: Hint | None) -> Plan:
+        relaxed = self.relaxed(boxes)
+        basis = self._kernel if like is None else replace(self._kernel, vectors=like.basis)
+        ellipsoid = enclose(self.space, relaxed, boxes, basis.kernel)
+        basis = reduce(basis, ellipsoid.rows, self.overhead / 8, self.clock)
+        return self._walk(boxes, relaxed, Shape(ellipsoid, basis))
+
+    def _walk(self, boxes: Floats, relaxed: Relaxed, shape: Shape) -> Plan:
+        (ellipsoid, basis), size = shape, len(self.space)
         hint = self._stretched(boxes, relaxed, ellipsoid.weights)
-        rows = np.append(np.arange(len(space)), len(space) + self._groups)
+        rows = np.append(np.arange(size), size + self._groups)
         hint.scales[rows] = np.abs(ellipsoid.rows[: len(rows), :-1]).max(axis=1)
-        hint = hint._replace(search="lattice", basis=reduced.vectors, kernel=reduced.kernel_size)
+        hint = hint._replace(search="lattice", basis=basis.vectors, kernel=basis.kernel_size)
         hint = self._levelled(hint)
         return Plan(hint, self._price(hint))
 

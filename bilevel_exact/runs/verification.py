@@ -169,6 +169,8 @@ class _Audit:
     @contextmanager
     def _within(self, share: float) -> Iterator[None]:
         self._phase = self.clock.within(share * self.clock.remaining)
+        if self.certification:
+            self.certification.hints.clock = self._phase
         try:
             with suppress(_OutOfTime), np.errstate(all="ignore"):
                 yield
@@ -204,7 +206,7 @@ class _Audit:
         claims.check_version(self.record)
         for fault in consistency.subject_faults(self.result, self.record["instance"], self._tick):
             raise Refuted(fault)
-        return "n, p, the covariates, pins and strata are those of its table"
+        return "the covariates, pins and strata are those of its table"
 
     def _points(self) -> str:
         """Goes on from where the time last ran out."""
@@ -236,7 +238,7 @@ class _Audit:
     def _proofs(self, named_engine: bool, strict: bool) -> list[Check]:
         """The checker first. An engine gets what is beyond it, and the checker any time left."""
         fallback = not strict or named_engine
-        certificate = self._certify(0.5 if fallback else 1.0, approach=not fallback)
+        certificate = self._certify(last=not fallback)
         if certificate.outcome == "failed":
             return [certificate]
         if certificate.outcome == "passed":
@@ -246,28 +248,45 @@ class _Audit:
             return [certificate, Check("proof", "unchecked", "no engine is run with --strict")]
         proof = self._again("proof", named_engine)
         if proof.outcome != "failed" and self.clock.remaining < np.inf and not self.clock.stopped:
-            certificate = self._certify(1.0, approach=True)
+            certificate = self._certify(last=True)
         return [certificate, _COVERED if certificate.outcome == "passed" else proof]
 
-    def _certify(self, share: float, approach: bool) -> Check:
+    def _begin(self) -> None:
+        """All that needs no search."""
+        if self.certification is None:
+            hints = Hints(self.result, self._problem, self._phase)
+            self.certification = Certification(hints, self.asked.threads)
+        front = self.result.front
+        for k in np.flatnonzero(staircase.inside(values_of(front), self._claims)):
+            with suppress(Undecided):  # the bracket on its G reaches into a box
+                self.certification.hints.designs.judge(front[k].allocation, self._claims)
+        self.certification.bound(self._claims)
+
+    def _search(self, share: float, partly: bool = False) -> None:
+        with self._within(share):
+            if self.certification:
+                self.certification.search(self._claims, 0.8, partly)
+
+    def _approach(self, share: float) -> None:
+        with self._within(share):
+            if self.certification and len(self.certification.left(self._claims)):
+                values = upper_values(ranked(self.result.front))
+                own = claims.steps(values[:, 0], values[:, 1], self.result.settings["criterion"])
+                self.certification.approach(self._claims, own, self._gap())
+
+    def _certify(self, last: bool) -> Check:
+        """Before an engine's turn, whatever fits half the time. At `last`, the best gap."""
         result, wanted = self.result, self._claims
         try:
-            with self._within(share):
-                if self.certification is None:
-                    hints = Hints(result, self._problem, self._phase)
-                    self.certification = Certification(hints, self.asked.threads)
-                    for point, values in zip(result.front, values_of(result.front), strict=True):
-                        if staircase.inside(values[None], wanted).any():  # its bracket is open
-                            with suppress(Undecided):
-                                hints.designs.judge(point.allocation, wanted)
-                certification = self.certification
-                certification.hints.clock = self._phase
-                certification.bound(wanted)
-                certification.search(wanted, 0.8)
-                if approach and len(certification.left(wanted)) and result.front:
-                    values = upper_values(ranked(result.front))
-                    own = claims.steps(values[:, 0], values[:, 1], result.settings["criterion"])
-                    certification.approach(wanted, own, self._gap())
+            with self._within(1.0 if last else 0.5):
+                self._begin()
+            if last:  # a price can be far too low, so some gap is secured before a long search
+                self._search(0.25)
+                self._approach(0.15)
+                self._search(0.9)
+                self._approach(1.0)
+            else:
+                self._search(0.5, partly=True)
         except Found as found:
             return Check("certificate", "failed", f"{found}, which is claimed not to exist")
         except Refuted as fault:

@@ -12,8 +12,9 @@ from cases import CASES, ROOT, doubled, draw
 from forgery import failed, record_of, saved, without_point
 
 import bilevel_exact as bx
+from bilevel_exact.checker import __main__ as checker
 from bilevel_exact.checker.problem import Problem
-from bilevel_exact.runs import hints
+from bilevel_exact.runs import certification, hints
 
 VERSION_1 = ROOT / "tests" / "fixtures" / "version-1"
 
@@ -57,6 +58,16 @@ def test_what_the_checker_cannot_reach_is_only_proven_again(cli, monkeypatch):
     assert ended.json["certified_gap"] > 1e-6
     false = without_point(json.loads(Path("run/result.json").read_text()), 2)
     assert "lattice found a design" in failed(saved(false, Path()))["proof"]
+
+
+def test_a_larger_gap_is_certified_where_the_claimed_one_is_too_dear(monkeypatch, tmp_path, capsys):
+    result = bx.solve("random:n40-c2-b1-s1", criterion="I", threads=1, out=tmp_path)
+    monkeypatch.setattr(certification, "_HOPELESS", 1e-5)
+    found = bx.verify(result, strict=True, threads=1, time_limit=None, out=tmp_path)
+    assert (found.verdict, found.certified, found.ok) == ("incomplete", False, False)
+    assert 1e-9 < found.certified_gap < 0.9 * (result.front[0].I / result.instance.floor[0] - 1)
+    assert checker.main([str(tmp_path), str(found.saved)]) == 3
+    assert f"a gap of {found.certified_gap:.3g}" in capsys.readouterr().out
 
 
 def test_the_certificate_is_saved_and_replaces_nothing_unasked(cli, ovarian_run):
