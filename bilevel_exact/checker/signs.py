@@ -38,15 +38,13 @@ def signs(form: Ball, tick: Tick) -> Iterator[Array]:
         i, j = sorted(_guess_pair(vectors, pulls))
         assert i < j
         others, likelier = np.arange(len(Q)) != j, 1 if vectors[i] @ vectors[j] > 0 else -1
+        merged = np.where(owner == j, i, owner - (owner > j))
         for side in (-likelier, likelier):  # y_j = side·y_i
             child = Q.copy()
             child[i] += side * child[j]
             child[:, i] += side * child[:, j]
-            merged, flips = (
-                np.where(owner == j, i, owner - (owner > j)),
-                np.where(owner == j, side, 1),
-            )
-            nodes.append((child[others][:, others], merged, sign * flips, vectors[others]))
+            flipped = sign * np.where(owner == j, side, 1)
+            nodes.append((child[others][:, others], merged, flipped, vectors[others]))
 
 
 def _guess_root(Q: Array, vectors: Array, rounds: int, tick: Tick) -> tuple[Array | None, Array]:

@@ -1,8 +1,8 @@
 """The solver is damaged until it proves a false front. The checker rejects each."""
 
+import contextlib
 from fractions import Fraction
 
-import numpy as np
 import pytest
 from forgery import failed, record_of, saved
 
@@ -23,12 +23,13 @@ def small_radius(patch, factor):
 
 
 def bold_pruning(patch, factor):
-    """A branch is dropped if it uses up its radius early."""
+    """A branch is dropped if it uses much of the radius in the upper half of the tree."""
     plain = layout.set_radii
 
     def bolder(tree, rest, profile=1.0):
-        usual = np.linspace(1, 0.02, len(tree.radii) - 1) ** (1.5 - factor)
-        plain(tree, rest, profile * usual)
+        plain(tree, rest, profile)
+        if rest > 0.01:  # the search for a first design is spared
+            tree.radii[len(tree.radii) // 2 : -1] *= factor
 
     patch.setattr(layout, "set_radii", bolder)
 
@@ -51,6 +52,26 @@ def points(result):
     return [(round(point.I, 9), round(point.G, 9)) for point in result.front]
 
 
+def false_front(sabotage, patch):
+    """Ever more damage, on one instance after another, until a wrong front is called optimal."""
+    options = {"variances": "4:1"} if sabotage is wrong_symmetry else {}
+    start = Sweep.__init__
+    for name in ("random:n24-c2-b1-s2", "random:n30-c2-b1-s2", "random:n26-c2-b2-s1"):
+        true = bx.solve(name, threads=1, **options)
+        for factor in (0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.03, 0.01):
+            sabotage(patch, factor)
+            # Local search would find the points that the damaged proof loses, and give it away.
+            patch.setattr(
+                Sweep, "__init__", lambda *a, **k: start(*a, **k | {"local_search": False})
+            )
+            with contextlib.suppress(bx.InputError):  # it may lose every design
+                false = bx.solve(name, threads=1, **options)
+                if false.status == "optimal" and points(false) != points(true):
+                    return false
+            patch.undo()
+    pytest.fail("the sabotage never led to a false front")
+
+
 @pytest.mark.parametrize(
     ("sabotage", "check"),
     [
@@ -61,22 +82,8 @@ def points(result):
     ],
 )
 def test_a_sabotaged_solver_is_caught(sabotage, check, tmp_path):
-    options = {"variances": "4:1"} if sabotage is wrong_symmetry else {}
-    start, name = Sweep.__init__, "random:n30-c2-b1-s2"
-    true = bx.solve(name, threads=1, **options)
     with pytest.MonkeyPatch.context() as patch:
-        for factor in (0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.03, 0.01):
-            patch.undo()
-            sabotage(patch, factor)
-            # Local search would find the points that the damaged proof loses, and give it away.
-            patch.setattr(
-                Sweep, "__init__", lambda *a, **k: start(*a, **k | {"local_search": False})
-            )
-            false = bx.solve(name, threads=1, **options)
-            if false.status == "optimal" and points(false) != points(true):
-                break
-        else:
-            pytest.fail("the sabotage never led to a false front")
+        false = false_front(sabotage, patch)
         # The hints come from the damaged solver too.
         assert not bx.verify(saved(record_of(false), tmp_path), threads=1, strict=True).certified
     assert list(failed(tmp_path)) == [check]
