@@ -14,8 +14,8 @@ from oracle import values
 
 import bilevel_exact as bx
 from bilevel_exact.exact.mip import MipEngine
-from bilevel_exact.runs import run_folder
 from bilevel_exact.fronts import staircase
+from bilevel_exact.runs import run_folder
 
 ENDLESS = "random:n120-c3-b2-s1"
 # The command, with checkpoints at every chance, so that kills also land in the middle of one.
