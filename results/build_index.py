@@ -35,7 +35,8 @@ bilevel-exact compare results/library/table1-n100-p6-h1/solve my-designs.csv
 ## Fronts
 
 `random:nN-c2-bB-sS` has N subjects, two continuous covariates, B binary ones, and seeds S from
-1 to 5. `table1:nN-pP-hH` are the instances of Vazquez and Camacho-Vallejo (2021). The folder
+1 to 5. `table1:nN-pP-hH` are the instances of Vazquez and Camacho-Vallejo (2021), and `ga:nN-pP-hH`
+[those of Cervantes-Sanmiguel et al.](../instances/README.md) The folder
 `solve` holds the front for balanced arms, and `solve-free` that for arms of any size. The time
 limit is {solve_limit} seconds; a front that is not proven is the best known, with its proven gap.
 A front is certified if the checker proved all that it claims, that gap included. The last column
@@ -62,7 +63,7 @@ def span(values: Any, form: str) -> str:
 def front_table(fronts: pd.DataFrame) -> str:
     titles = ["instances", "arms", "proven", "points", "proven gap of the others"]
     rows: list[list[Any]] = [[*titles, "certified", "certified gap"]]
-    family = fronts["instance"].str.replace(r"(-b\d)?-[sh]\d$", "", regex=True) + "-…"
+    family = fronts["instance"].str.replace(r"(-b\d|-p[345])?-[sh]\d$", "", regex=True) + "-…"
     for (name, arms), group in fronts.groupby(
         [family, fronts["label"].fillna("balanced")], sort=False
     ):
@@ -90,7 +91,7 @@ def baseline_table(runs: pd.DataFrame) -> str:
 
 
 def picture(runs: pd.DataFrame) -> bytes:
-    families = {"random": "The 60 small instances", "table1": "Table 1's 30 instances"}
+    families = {("random", "ga"): "The small instances", ("table1",): "Table 1's 30 instances"}
     with plots.drawing(10, 3.8) as figure:
         panels = figure.subplots(1, 2, sharey=True)
         for axes, (prefix, title) in zip(panels, families.items(), strict=True):

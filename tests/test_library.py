@@ -65,7 +65,7 @@ def test_table_1s_fronts_have_the_sizes_that_an_independent_prototype_found():
 def test_all_small_fronts_are_proven():
     summary = pd.read_csv(RESULTS / "library" / "summary.csv")
     small = summary[(summary["method"] == "solve") & (summary["p"] <= 6)]
-    assert small["status"].tolist() == ["optimal"] * 140
+    assert small["status"].tolist() == ["optimal"] * 200
 
 
 @pytest.mark.parametrize(

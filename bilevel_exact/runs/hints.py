@@ -11,22 +11,22 @@ from bilevel_exact.arrays import Floats
 from bilevel_exact.checker.arithmetic import Undecided
 from bilevel_exact.checker.bounds import Hint
 from bilevel_exact.checker.boxes import MOST_SIGNS, Designs
+from bilevel_exact.checker.problem import Problem
 from bilevel_exact.checker.signs import MOST_BRANCHED
+from bilevel_exact.checker.walk import Lattice, Tree, nodes
+from bilevel_exact.clock import Clock
 from bilevel_exact.exact.lattice.sign_bound import SignBound
 from bilevel_exact.exact.lattice.tuning import Shape, focused, tune
 from bilevel_exact.exact.search import Search
-from bilevel_exact.problem.signs import kernel as sign_kernel
-from bilevel_exact.problem.signs import tree as sign_tree
-from bilevel_exact.checker.problem import Problem
-from bilevel_exact.checker.walk import Lattice, Tree, nodes
-from bilevel_exact.clock import Clock
 from bilevel_exact.fronts.result import Result
 from bilevel_exact.geometry.bounds import cutoffs_of
 from bilevel_exact.geometry.ellipsoid import enclose
 from bilevel_exact.geometry.patterns import Patterns, patterns_of
-from bilevel_exact.geometry.reduction import MAX_PATTERNS, Basis, kernel_first, reduce
+from bilevel_exact.geometry.reduction import MAX_PATTERNS, Basis, kernel_first, kernel_pays, reduce
 from bilevel_exact.geometry.relaxation import Relaxation, Relaxed
 from bilevel_exact.geometry.space import Space
+from bilevel_exact.problem.signs import kernel as sign_kernel
+from bilevel_exact.problem.signs import tree as sign_tree
 from bilevel_exact.problem.witnesses import Witnesses
 
 # What the checker's work takes on one core. These only choose between plans.
@@ -157,17 +157,24 @@ class Hints:
         if plan.hint.search != "lattice" or seconds < self.overhead:
             return plan
         boxes, clock = plan.hint.boxes, self.clock.within(seconds)
-        relaxed, basis = self.relaxed(boxes), replace(self._kernel, vectors=plan.hint.basis)
+        relaxed, basis = self.relaxed(boxes), self._basis(plan.hint)
         shape = focused(self.space, relaxed, boxes, basis, seconds / 4, clock)
         shape = tune(self.space, shape, lambda s: self._walk(boxes, relaxed, s).seconds, 99, clock)
         return min(plan, self._walk(boxes, relaxed, shape), key=lambda plan: plan.seconds)
 
     def _by_lattice(self, boxes: Floats, like: Hint | None) -> Plan:
         relaxed = self.relaxed(boxes)
-        basis = self._kernel if like is None else replace(self._kernel, vectors=like.basis)
+        basis = self._kernel if like is None else self._basis(like)
         ellipsoid = enclose(self.space, relaxed, boxes, basis.kernel)
+        if basis.kernel_size and not kernel_pays(basis, ellipsoid.rows):
+            basis = Basis.unit(self.space)
+            ellipsoid = enclose(self.space, relaxed, boxes, basis.kernel)
         basis = reduce(basis, ellipsoid.rows, self.overhead / 8, self.clock)
         return self._walk(boxes, relaxed, Shape(ellipsoid, basis))
+
+    def _basis(self, hint: Hint) -> Basis:
+        """Its parity is left wrong, since the checker finds its own."""
+        return replace(self._kernel, vectors=hint.basis, kernel_size=hint.kernel)
 
     def _walk(self, boxes: Floats, relaxed: Relaxed, shape: Shape) -> Plan:
         (ellipsoid, basis), size = shape, len(self.space)
