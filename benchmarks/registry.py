@@ -3,7 +3,7 @@
 import resource
 
 import bilevel_exact as bx
-from benchmarks import checking, general, limits, randomisation, sections
+from benchmarks import checking, general, limits, mip, randomisation, sections
 from bilevel_exact.tables.writing import as_markdown
 
 SECTIONS = {
@@ -15,6 +15,7 @@ SECTIONS = {
         general.general,
         general.gaps,
         general.signs,
+        mip.mip,
         checking.checking,
         randomisation.randomisation,
         sections.heuristics,
