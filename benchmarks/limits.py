@@ -83,7 +83,8 @@ def limits() -> Table:
     rows: list[list[Any]] = [["case", *header, "peak MB"]]
     with tempfile.TemporaryDirectory() as folder:
         table, out = Path(folder) / "subjects.csv", ("--out", Path(folder) / "run", "--overwrite")
-        _command(600, "solve", "table1:n100-p20-h1", "--time-limit", 1, *out)  # compiles
+        for name in ("table1:n100-p6-h1", "table1:n100-p20-h1"):  # compile every kernel
+            _command(600, "solve", name, "--time-limit", SECONDS, *out)
         for name, case in CASES.items():
             case.write(table)
             solve = ("solve", table, *case.flags, *out, "--time-limit")
