@@ -1,32 +1,16 @@
 """Whether whole commands keep their time limit and hear a signal, at the edges of the limits."""
 
 import csv
-import json
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from benchmarks.launching import launch
 from benchmarks.sections import Table
 
 SECONDS = 5
-_MEGABYTE = 2**20 if sys.platform == "darwin" else 2**10  # in the units of ru_maxrss
-# Runs a command, sends it SIGINT if it lasts the seconds given, and prints its time and memory.
-_LAUNCHER = """
-import json, resource, signal, subprocess, sys, time
-start = time.perf_counter()
-process = subprocess.Popen(sys.argv[2:], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-try:
-    process.wait(float(sys.argv[1]))
-except subprocess.TimeoutExpired:
-    process.send_signal(signal.SIGINT)
-    process.wait()
-peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-print(json.dumps([time.perf_counter() - start, peak, process.returncode]))
-"""
 
 
 class Case(NamedTuple):
@@ -68,31 +52,21 @@ CASES = {
 }
 
 
-def _command(patience: float, *arguments: Any) -> tuple[float, int]:
-    """Its seconds and megabytes."""
-    command = [sys.executable, "-m", "bilevel_exact", *map(str, arguments)]
-    launcher = [sys.executable, "-c", _LAUNCHER, str(patience), *command]
-    seconds, peak, status = json.loads(subprocess.check_output(launcher))
-    if status not in (0, 130):
-        raise RuntimeError(f"{' '.join(command)} ended with the status {status}")
-    return seconds, peak // _MEGABYTE
-
-
 def limits() -> Table:
     header = [f"seconds past a limit of {SECONDS}", "seconds past a signal", "evaluate, seconds"]
     rows: list[list[Any]] = [["case", *header, "peak MB"]]
     with tempfile.TemporaryDirectory() as folder:
         table, out = Path(folder) / "subjects.csv", ("--out", Path(folder) / "run", "--overwrite")
         for name in ("table1:n100-p6-h1", "table1:n100-p20-h1"):  # compile every kernel
-            _command(600, "solve", name, "--time-limit", SECONDS, *out)
+            launch("solve", name, "--time-limit", SECONDS, *out)
         for name, case in CASES.items():
             case.write(table)
             solve = ("solve", table, *case.flags, *out, "--time-limit")
             model = () if "--arm-sizes" in case.flags else case.flags
-            seconds, peaks = zip(
-                _command(600, *solve, SECONDS),
-                _command(SECONDS, *solve, 600),
-                _command(600, "evaluate", table, *model),
+            seconds, peaks, _ = zip(
+                launch(*solve, SECONDS),
+                launch(*solve, 600, patience=SECONDS),
+                launch("evaluate", table, *model),
                 strict=True,
             )
             late = np.subtract(seconds, [SECONDS, SECONDS, 0])

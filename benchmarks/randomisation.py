@@ -9,7 +9,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import bilevel_exact as bx
-from benchmarks.sections import Table, _command
+from benchmarks.launching import launch
+from benchmarks.sections import Table
 from bilevel_exact.clock import Clock
 from bilevel_exact.trial.randomisation import neighbourhood
 
@@ -53,7 +54,7 @@ def randomisation() -> Table:
         with tempfile.TemporaryDirectory() as folder:
             result = bx.solve(instance, time_limit=_SOLVE_SECONDS, out=folder)
             flags = ["--within", within, "--designs", most, "--seed", 1, "--json"]
-            seconds, megabytes, output = _command(
+            seconds, megabytes, output = launch(
                 "randomise", folder, *flags, "--out", Path(folder) / "draw"
             )
         record = json.loads(output)

@@ -4,6 +4,7 @@ import resource
 
 import bilevel_exact as bx
 from benchmarks import checking, general, limits, mip, randomisation, sections
+from benchmarks.launching import MEGABYTE
 from bilevel_exact.tables.writing import as_markdown
 
 SECTIONS = {
@@ -36,5 +37,5 @@ def measured(name: str) -> tuple[str, bytes | None]:
         resource.getrusage(whose).ru_maxrss
         for whose in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
     )
-    memory = f"Peak memory of any one process: {peak // sections.MEGABYTE} MB."
+    memory = f"Peak memory of any one process: {peak // MEGABYTE} MB."
     return f"{as_markdown(table.rows)}\n{memory}\n", table.picture

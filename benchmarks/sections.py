@@ -2,9 +2,6 @@
 
 import itertools
 import json
-import os
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -15,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import bilevel_exact as bx
+from benchmarks.launching import launch
 from bilevel_exact.clock import Clock
 from bilevel_exact.exact.run import run
 from bilevel_exact.exact.settings import Settings
@@ -24,15 +22,6 @@ from bilevel_exact.runs.run_folder import Checkpoints
 from bilevel_exact.scoring import plots
 
 SEEDS = range(1, 6)
-MEGABYTE = 2**20 if sys.platform == "darwin" else 2**10  # in the units of ru_maxrss
-# A process starts with its parent's peak memory as its own, so commands get a small parent.
-_LAUNCHER = """
-import resource, subprocess, sys, time
-start = time.perf_counter()
-subprocess.run(sys.argv[1:], stderr=subprocess.DEVNULL, check=True)
-peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-print(time.perf_counter() - start, peak, file=sys.stderr)
-"""
 
 
 class Table(NamedTuple):
@@ -121,26 +110,14 @@ def heuristics() -> Table:
     return Table(rows)
 
 
-def _command(*arguments: Any, **environment: str) -> tuple[float, int, str]:
-    """The wall time, peak megabytes and output of the whole command."""
-    command = [sys.executable, "-m", "bilevel_exact", *map(str, arguments)]
-    done = subprocess.run(
-        [sys.executable, "-c", _LAUNCHER, *command],
-        capture_output=True,
-        check=True,
-        text=True,
-        env=os.environ | environment,
-    )
-    seconds, peak = done.stderr.split()
-    return float(seconds), int(peak) // MEGABYTE, done.stdout
-
-
 def commands() -> Table:
     rows: list[list[Any]] = [["command", "wall seconds", "peak MB", "proven gap"]]
 
     def add(line: str, remark: str = "", **environment: str) -> None:
         solving = line.startswith("solve")
-        seconds, megabytes, output = _command(*line.split(), *["--json"] * solving, **environment)
+        seconds, megabytes, output = launch(
+            *line.split(), *["--json"] * solving, environment=environment
+        )
         gap = f"{json.loads(output)['gap']:.1e}" if solving else None
         rows.append([line + remark, f"{seconds:.3g}", megabytes, gap])
 
@@ -177,7 +154,7 @@ def campaign() -> Table:
         suite = Path(folder, "suite.toml")
         suite.write_text('instances = ["random:n50-c2-b{0,1,2}-s{1..10}"]')
         one, two = (
-            _command("campaign", suite, "--workers", k, "--out", Path(folder, str(k)))[0]
+            launch("campaign", suite, "--workers", k, "--out", Path(folder, str(k)))[0]
             for k in (1, 2)
         )
     header = ["one worker, seconds", "two workers, seconds", "ratio"]

@@ -76,6 +76,6 @@ WELL_CONDITIONED = 1e-3
 # A solver's bound on the inner maximum is trusted to this.
 SOLVER_BOUND = 1e-6
 
-# `verify` accepts a stored value that is this close to the exact one, and `compare` counts a
-# design this close to a front point as having found it.
+# A saved value this close to a fresh one is the same, and `compare` counts a design this close to a
+# front point as having found it. The checker states its own, equal, figure.
 SAME_VALUE = 1e-9

@@ -84,14 +84,6 @@ class Space:
             symmetric=False,
         )
 
-    def neighbours(self, d: Ints) -> Ints:
-        """The allowed designs that one subject's move, or two subjects' exchange, leads to."""
-        moves = 2 * np.eye(len(self) + 1, len(self), dtype=np.int64)
-        near = (d + moves[:, None] - moves).reshape(-1, len(self))
-        sums = near @ self.sums.T
-        within = np.hstack([np.abs(near) <= self.counts, self.low <= sums, sums <= self.high])
-        return near[within.all(axis=1)]
-
     def difference(self, d: np.ndarray) -> Floats:
         return self.offset + (self.rows.T * d) @ self.rows
 

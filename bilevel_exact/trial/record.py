@@ -10,7 +10,8 @@ import numpy as np
 from bilevel_exact.errors import InputError
 from bilevel_exact.tables.files import read_bytes
 
-SET_FILE, TABLE_FILE, RECORD_FILE = FILES = ("set.csv", "allocation.csv", "randomisation.json")
+SET_FILE, RECORD_FILE = "set.csv", "randomisation.json"
+FILES = (SET_FILE, "allocation.csv", RECORD_FILE)
 FORMAT_VERSION = 1
 _MAX_BYTES = 100 * 2**20
 

@@ -77,6 +77,7 @@ class Listing:
         self._node = node_seconds(len(space))
         self._screen = bool(rules.screen and self.relaxed.ideal and np.ptp(space.shares) == 0)
         self._traversal: Traversal | None = None
+        self._priced_at = 0.0, 1.0  # the seconds spent, and the share left, at the last estimate
         self._waiting: list[tuple[Floats, Floats]] = []  # designs found, not yet evaluated
         building, clock = building_seconds(len(space)), search.clock
         self._adopt(Shape(self.ellipsoid, reduce(basis, self.ellipsoid.rows, building / 4, clock)))
