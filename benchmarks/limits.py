@@ -63,12 +63,11 @@ def limits() -> Table:
             case.write(table)
             solve = ("solve", table, *case.flags, *out, "--time-limit")
             model = () if "--arm-sizes" in case.flags else case.flags
-            seconds, peaks, _ = zip(
+            runs = [
                 launch(*solve, SECONDS),
                 launch(*solve, 600, patience=SECONDS),
                 launch("evaluate", table, *model),
-                strict=True,
-            )
-            late = np.subtract(seconds, [SECONDS, SECONDS, 0])
-            rows.append([name, *(f"{value:.1f}" for value in late), max(peaks)])
+            ]
+            late = np.subtract([run[0] for run in runs], [SECONDS, SECONDS, 0])
+            rows.append([name, *(f"{value:.1f}" for value in late), max(run[1] for run in runs)])
     return Table(rows)
