@@ -40,8 +40,8 @@ bilevel-exact compare results/library/table1-n100-p6-h1/solve my-designs.csv
 `solve` holds the front for balanced arms, and `solve-free` that for arms of any size. The time
 limit is {solve_limit} seconds; a front that is not proven is the best known, with its proven gap.
 A front is certified if the checker proved all that it claims, that gap included. The last column
-gives the gaps that the checker reached for the fronts that are not both proven and certified. It had
-{check_limit} seconds on all cores, the longer time for the proven ones.
+gives the gaps that the checker reached for the fronts that are not both proven and certified.
+It had {check_limit} seconds on all cores, the longer time for the proven ones.
 
 {fronts}
 Of the {table1_count} results in `table1/`, {table1_certified} are certified.

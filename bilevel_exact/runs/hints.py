@@ -16,13 +16,12 @@ from bilevel_exact.checker.signs import MOST_BRANCHED
 from bilevel_exact.checker.walk import Lattice, Tree, nodes
 from bilevel_exact.clock import Clock
 from bilevel_exact.exact.lattice.sign_bound import SignBound
-from bilevel_exact.exact.lattice.tuning import Shape, focused, tune
+from bilevel_exact.exact.lattice.tuning import Shape, first_shapes, focused, tune
 from bilevel_exact.exact.search import Search
 from bilevel_exact.fronts.result import Result
 from bilevel_exact.geometry.bounds import cutoffs_of
-from bilevel_exact.geometry.ellipsoid import enclose
 from bilevel_exact.geometry.patterns import Patterns, patterns_of
-from bilevel_exact.geometry.reduction import MAX_PATTERNS, Basis, kernel_first, kernel_pays, reduce
+from bilevel_exact.geometry.reduction import MAX_PATTERNS, Basis, kernel_first
 from bilevel_exact.geometry.relaxation import Relaxation, Relaxed
 from bilevel_exact.geometry.space import Space
 from bilevel_exact.problem.signs import kernel as sign_kernel
@@ -165,12 +164,9 @@ class Hints:
     def _by_lattice(self, boxes: Floats, like: Hint | None) -> Plan:
         relaxed = self.relaxed(boxes)
         basis = self._kernel if like is None else self._basis(like)
-        ellipsoid = enclose(self.space, relaxed, boxes, basis.kernel)
-        if basis.kernel_size and not kernel_pays(basis, ellipsoid.rows):
-            basis = Basis.unit(self.space)
-            ellipsoid = enclose(self.space, relaxed, boxes, basis.kernel)
-        basis = reduce(basis, ellipsoid.rows, self.overhead / 8, self.clock)
-        return self._walk(boxes, relaxed, Shape(ellipsoid, basis))
+        shapes = first_shapes(self.space, relaxed, boxes, basis, self.overhead / 8, self.clock)
+        plans = (self._walk(boxes, relaxed, shape) for shape in shapes)
+        return min(plans, key=lambda plan: plan.seconds)
 
     def _basis(self, hint: Hint) -> Basis:
         """Its parity is left wrong, since the checker finds its own."""

@@ -75,6 +75,16 @@ def test_every_option_together(seed):
         assert (np.array([result.lower_bound.I, result.lower_bound.G]) <= case.front.min(0)).all()
 
 
+def test_one_in_ten_is_proven_with_rounded_scores():
+    """Their moments have a kernel, but far more moments than designs lie near the front."""
+    rng = np.random.default_rng(1)
+    table = {"stratum": np.repeat(list("abc"), [11, 27, 22]), "score": rng.normal(size=60).round(2)}
+    options = {"covariates": "score", "strata": "stratum", "arm_sizes": "9:1"}
+    result = bx.solve(table, time_limit=60, **options)
+    assert result.status == "optimal"
+    assert bx.verify(result, strict=True).certified
+
+
 def test_free_sizes_find_neymans_ratio():
     result = bx.solve("random:n36-c1-b1-s1", variances="4:1", max_imbalance="any", threads=1)
     assert (result.front[0].allocation < 0).sum() == 24

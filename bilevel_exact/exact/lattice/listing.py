@@ -10,10 +10,10 @@ from bilevel_exact.exact.lattice import layout
 from bilevel_exact.exact.lattice.layout import UNLIMITED, Leaves, Tree
 from bilevel_exact.exact.lattice.sampling import estimate
 from bilevel_exact.exact.lattice.traversal import Traversal
-from bilevel_exact.exact.lattice.tuning import Shape, focused, tune
+from bilevel_exact.exact.lattice.tuning import Shape, first_shapes, focused, tune
 from bilevel_exact.exact.search import Search
-from bilevel_exact.geometry.ellipsoid import box_ellipsoid, enclose
-from bilevel_exact.geometry.reduction import Basis, kernel_pays, reduce
+from bilevel_exact.geometry.ellipsoid import box_ellipsoid
+from bilevel_exact.geometry.reduction import Basis
 from bilevel_exact.geometry.relaxation import Relaxed
 from bilevel_exact.geometry.space import Space
 
@@ -69,23 +69,26 @@ class Listing:
         self.search, self.space, self.allocation = search, space, allocation
         self.steps, self.shrink, self.rules = steps, shrink, rules
         self.relaxed = relaxed or search.relaxed(steps)
-        self.ellipsoid = enclose(space, self.relaxed, steps, basis.kernel)
-        if basis.kernel_size and not kernel_pays(basis, self.ellipsoid.rows):
-            basis = Basis.unit(space)  # these steps pin down most subjects
-            self.ellipsoid = enclose(space, self.relaxed, steps, basis.kernel)
-        self.basis, self.spent = basis, 0.0
+        self.spent = 0.0
         self._node = node_seconds(len(space))
         self._screen = bool(rules.screen and self.relaxed.ideal and np.ptp(space.shares) == 0)
         self._traversal: Traversal | None = None
         self._priced_at = 0.0, 1.0  # the seconds spent, and the share left, at the last estimate
         self._waiting: list[tuple[Floats, Floats]] = []  # designs found, not yet evaluated
         building, clock = building_seconds(len(space)), search.clock
-        self._adopt(Shape(self.ellipsoid, reduce(basis, self.ellipsoid.rows, building / 4, clock)))
+        first, *others = first_shapes(space, self.relaxed, steps, basis, building / 4, clock)
+        self._adopt(first)
+        for shape in others:
+            self._adopt_if_cheaper(shape)
         if self._estimate > 2 * building and not clock.stopped:
-            shape = focused(space, self.relaxed, steps, self.basis, building / 4, clock)
-            self.spent += building
-            if self._seconds(self._tree(shape)) < self._estimate:
-                self._adopt(shape)
+            self._adopt_if_cheaper(
+                focused(space, self.relaxed, steps, self.basis, building / 4, clock)
+            )
+
+    def _adopt_if_cheaper(self, shape: Shape) -> None:
+        self.spent += building_seconds(len(self.space))
+        if self._seconds(self._tree(shape), shape.basis) < self._estimate:
+            self._adopt(shape)
 
     def prepare(self, seconds: float) -> None:
         """Look for a cheaper tree, as far as a search of at most `seconds` can repay."""
@@ -94,7 +97,7 @@ class Listing:
 
             def price(shape: Shape) -> float:
                 self.spent += trial
-                return self._seconds(self._tree(shape), _WIDE)
+                return self._seconds(self._tree(shape), shape.basis, _WIDE)
 
             shape = Shape(self.ellipsoid, self.basis)
             self._adopt(tune(self.space, shape, price, trials, self.search.clock), _WIDE)
@@ -147,7 +150,9 @@ class Listing:
         for _ in range(_BISECTIONS):
             leeway = (low + high) / 2
             layout.set_radii(tree, rest, _profile(size, bottom, leeway))
-            low, high = (leeway, high) if self._seconds(tree) <= seconds else (low, leeway)
+            low, high = (
+                (leeway, high) if self._seconds(tree, self.basis) <= seconds else (low, leeway)
+            )
         profile = _profile(size, bottom, high)
         layout.set_radii(tree, rest, profile)
         patience = int(max(_LEAST_PATIENCE, seconds / self._node / _KERNEL_TRIES))
@@ -160,11 +165,11 @@ class Listing:
         self._priced_at = self._priced_at[0] + self.spent - before, self._priced_at[1]
 
     def _price(self, width: int = _NARROW) -> None:
-        self._estimate = self._seconds(self.tree, width)
+        self._estimate = self._seconds(self.tree, self.basis, width)
         self._priced_at = self.spent, self._traversal.share_left if self._traversal else 1.0
 
-    def _seconds(self, tree: Tree, width: int = _NARROW) -> float:
-        nodes, leaves = estimate(tree, self.basis.kernel_size, width)
+    def _seconds(self, tree: Tree, basis: Basis, width: int = _NARROW) -> float:
+        nodes, leaves = estimate(tree, basis.kernel_size, width)
         return (nodes + leaves * layout.leaf_nodes(self.space, self._screen)) * self._node
 
     def _start(self, upper: Tree, seconds: float, patience: int = UNLIMITED) -> Traversal:

@@ -108,10 +108,21 @@ class Planner:
         return jobs + self._fresh(steps, shrink)
 
     def _fresh(self, steps: Floats, shrink: float) -> list[Job]:
-        """An end of the front limits one criterion only, so it has nothing to share."""
-        sides = np.isinf(steps) @ [1, -1]
-        groups = (self.search.remaining(steps[sides == side], shrink) for side in (-1, 0, 1))
-        return [job for group in groups for job in self._partition(group, shrink, np.inf)]
+        """An end of the front limits one criterion only, so it is planned apart at first.
+
+        Where designs lie far above the floor, all trees are much alike, and it may share after all.
+        """
+        search, sides = self.search, np.isinf(steps) @ [1, -1]
+        groups = (search.remaining(steps[sides == side], shrink) for side in (-1, 0, 1))
+        first, middle, last = (self._partition(group, shrink, np.inf) for group in groups)
+        price = _price(first + middle[:1])
+        worthwhile = self._building < SHARES.planning * _price(first) and price < 2 * self._reach
+        if worthwhile and len(middle) == 1 and self._sharing and self._final and not search.stopped:
+            joined = self._build(np.vstack([first[0].steps, middle[0].steps]), shrink)
+            self._spent += self._building + joined.spent
+            if joined.remaining_seconds < price:
+                return [joined, *last]
+        return first + middle + last
 
     def _partition(self, steps: Floats, shrink: float, allowance: float) -> list[Job]:
         """One job for all the steps, or the best partitions of their halves if those cost less.

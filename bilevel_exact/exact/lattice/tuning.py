@@ -12,7 +12,7 @@ import numpy as np
 from bilevel_exact.arrays import Floats
 from bilevel_exact.clock import Clock
 from bilevel_exact.geometry.ellipsoid import Ellipsoid, enclose
-from bilevel_exact.geometry.reduction import Basis, reduce, reduce_dual
+from bilevel_exact.geometry.reduction import Basis, kernel_pays, reduce, reduce_dual
 from bilevel_exact.geometry.relaxation import Relaxed
 from bilevel_exact.geometry.space import Space
 
@@ -26,6 +26,21 @@ _REDUCING_SECONDS = 0.05
 class Shape(NamedTuple):
     ellipsoid: Ellipsoid
     basis: Basis
+
+
+def first_shapes(
+    space: Space, relaxed: Relaxed, steps: Floats, basis: Basis, seconds: float, clock: Clock
+) -> list[Shape]:
+    """Of least volume: with the basis's kernel if that may pay, and without if it may not.
+
+    Where the steps pin down most subjects, moments that no design has would fill the tree.
+    """
+    shapes, ellipsoid = [], enclose(space, relaxed, steps, basis.kernel)
+    if not basis.kernel_size or kernel_pays(basis, ellipsoid.rows):
+        shapes.append(Shape(ellipsoid, reduce(basis, ellipsoid.rows, seconds, clock)))
+    if basis.kernel_size and not (shapes and relaxed.ideal):
+        shapes += first_shapes(space, relaxed, steps, Basis.unit(space), seconds, clock)
+    return shapes
 
 
 def focused(
