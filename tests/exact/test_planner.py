@@ -61,9 +61,9 @@ def planned(ovarian_run):
     return plan
 
 
-@pytest.mark.parametrize(("single", "searches"), [(1.0, 18), (50.0, 3)])
+@pytest.mark.parametrize(("single", "searches"), [(1.0, 18), (50.0, 2)])
 def test_steps_go_apart_only_if_that_is_cheaper(planned, single, searches):
-    """Every group looks equally costly, so that halving alone never pays."""
+    """Every group looks equally costly, so that halving alone never pays. The G end is apart."""
     planner, steps, jobs = planned(lambda steps: single if len(steps) == 1 else 100.0)
     planner.solve(steps, 1e-11, 30, final=True)
     assert sum(job.spent > 0 for job in jobs) == searches
