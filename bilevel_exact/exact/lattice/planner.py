@@ -20,8 +20,9 @@ class Shares:
     # A final proof may cost this many rounds' efforts. Its work is never done again, while all
     # that the rounds before it do is to make it cheaper.
     ahead: float = 8.0
-    # A search that costs less than this many builds is not worth a look at its halves.
-    trivial: float = 4.0
+    # A search that costs less than this many builds is not worth a look at its halves, the less
+    # so as threads share a search but not a build.
+    trivial: float = 12.0
     # Of a search's price, or of the effort if that is less, for finding a cheaper partition.
     planning: float = 0.25
     # Of the effort, for hunting in the steps that cannot be proven yet.
