@@ -31,13 +31,10 @@ def randomise(
     """Draw the allocation at random from the set of all the good ones."""
     from bilevel_exact.cli import output
     from bilevel_exact.fronts.wording import G_text, value_text
-    from bilevel_exact.runs.results import read_result
     from bilevel_exact.trial import randomisation, record
 
-    result = read_result(run)
-    output.note(f"Front: {result.summary(timed=False)}")
     done = randomisation.randomise(
-        result,
+        run,
         within=within,
         point=point,
         designs=designs,
@@ -48,6 +45,7 @@ def randomise(
         out=out,
         overwrite=overwrite,
     )
+    output.note(f"Front: {done.result.summary(timed=False)}")
     lines = [
         *done.summary().splitlines(),
         f"SHA-256 of the set: {done.hash}",
