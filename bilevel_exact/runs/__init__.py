@@ -1,0 +1,1 @@
+"""What a run reads and saves: instances, designs, results, checkpoints; and verification."""
