@@ -52,9 +52,9 @@ class Tree(NamedTuple):
 def plant(form: Ball, rows: Ball, bounds: Array, lattice: Lattice) -> Tree:
     """The tree of the d that have x'(form)x ≤ 0 and |rows @ x| ≤ bounds, where x = (d, 1)."""
     m = len(lattice.counts)
-    basis = np.eye(m + 1)
+    one, basis = np.eye(m + 1), np.eye(m + 1)
     basis[:m, :m] = lattice.basis.T
-    x, c = (Ball(np.eye(m + 1)[m], np.append(most, 0)) for most in (lattice.counts, lattice.reach))
+    x, reach = Ball(one[m], np.append(lattice.counts, 0)), lattice.reach
     total = form + rows.T @ rows
     root, directions = _guess_factors(total.middle, rows.middle, lattice.basis)
     # y = root @ x. Whatever the guesses miss is bounded over the whole box.
@@ -62,13 +62,19 @@ def plant(form: Ball, rows: Ball, bounds: Array, lattice: Lattice) -> Tree:
     squared = (Ball(bounds) @ bounds - x @ missed @ x).upper + 1
     kappa = 1 / np.maximum(1, largest_eigenvalue(Ball(directions[:m]) @ directions[:m].T)) - ULP
     image = Ball(root) @ basis
-    triangle = np.vstack([np.triu(image.middle), np.eye(m + 1)[m]])
-    drift = ((image - triangle[:m]) @ c).size.sum()
-    drift += ((rows - Ball(directions[:m].T) @ root) @ x - directions[m]).size.sum()
-    # The walk's own sums have at most m + len(bounds) terms, of at most these magnitudes.
-    radius, y = np.sqrt(np.maximum(squared, 0)), np.abs(triangle) @ c.size
-    sizes = radius + y.sum() + (y @ np.abs(directions)).sum() + bounds.sum()
-    limit = (radius + 3 * (drift + 4 * (m + len(bounds) + 4) * ULP * sizes)) ** 2
+    triangle, radius = np.vstack([np.triu(image.middle), one[m]]), np.sqrt(np.maximum(squared, 0))
+    inverse = Ball(np.linalg.inv(triangle))
+    off = ((rows - Ball(directions[:m].T) @ root) @ x - directions[m]).size.sum()
+    for _ in range(2):  # the first limit shortens the reach, which then shortens the limit
+        c = Ball(one[m], np.append(reach, 0))
+        drift = ((image - triangle[:m]) @ c).size.sum() + off
+        # The walk's own sums have at most m + len(bounds) terms, of at most these magnitudes.
+        y = np.abs(triangle) @ c.size
+        sizes = radius + y.sum() + (y @ np.abs(directions)).sum() + bounds.sum()
+        length = radius + 3 * (drift + 4 * (m + len(bounds) + 4) * ULP * sizes)
+        # For any X, c = XRc + (1 - XR)c, and no entry of a solution's Rc exceeds that length.
+        within = inverse @ Ball(np.zeros(m + 1), length) - (inverse @ triangle - one) @ c
+        limit, reach = length**2, np.minimum(reach, within.size[:m])
     if not (limit < 1e100 and kappa >= 0 and triangle.diagonal().min() > 1e-100):
         raise Undecided("an ellipsoid could not be factorised")
     return Tree(
@@ -79,7 +85,7 @@ def plant(form: Ball, rows: Ball, bounds: Array, lattice: Lattice) -> Tree:
         float(kappa),
         float(limit),
         np.append(lattice.parity, 1),
-        np.append(lattice.reach, 1),
+        np.append(reach, 1),
     )
 
 
