@@ -99,8 +99,11 @@ class Certification:
         if len(boxes) == 1 or whole.hint.search == "none" or whole.seconds < 4 * overhead:
             return [whole]
         halves = [self.hints.plan(part, whole.hint) for part in np.array_split(boxes, 2)]
-        least = min(half.seconds for half in halves)
-        if least > min(_HOPELESS, 100 * len(boxes) * self.threads * self.clock.remaining):
+        hopeless = min(_HOPELESS, 100 * len(boxes) * self.threads * self.clock.remaining)
+        # Many boxes together can be hopeless though each of them is cheap.
+        if all(half.seconds > hopeless for half in halves) and (
+            self.hints.plan(boxes[[len(boxes) // 2]], whole.hint).seconds > hopeless
+        ):
             return halves
         if _seconds(halves) < whole.seconds or whole.seconds > 8 * len(boxes) * overhead:
             halves = [plan for half in halves for plan in self._split(half)]

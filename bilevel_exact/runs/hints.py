@@ -1,8 +1,8 @@
 """Hints for the checker, made afresh from the solver's geometry. None of this is trusted."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
-from itertools import islice
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -13,8 +13,10 @@ from bilevel_exact.checker.bounds import Hint
 from bilevel_exact.checker.boxes import MOST_SIGNS, Designs
 from bilevel_exact.checker.problem import Problem
 from bilevel_exact.checker.signs import MOST_BRANCHED
-from bilevel_exact.checker.walk import Lattice, Tree, nodes
+from bilevel_exact.checker.walk import Lattice
 from bilevel_exact.clock import Clock
+from bilevel_exact.exact.lattice.layout import build_tree, set_radii
+from bilevel_exact.exact.lattice.sampling import estimate
 from bilevel_exact.exact.lattice.sign_bound import SignBound
 from bilevel_exact.exact.lattice.tuning import Shape, first_shapes, focused, tune
 from bilevel_exact.exact.search import Search
@@ -29,10 +31,11 @@ from bilevel_exact.problem.signs import tree as sign_tree
 from bilevel_exact.problem.witnesses import Witnesses
 
 # What the checker's work takes on one core. These only choose between plans.
-_NODE_SECONDS, _LEAF_SECONDS = 5e-8, 2.5e-6  # the second times p
+_NODE_SECONDS, _LEAF_SECONDS = 6e-8, 2.5e-6  # the second times p
 _SIGN_NODE_SECONDS = 3e-4
 _SIGNS_FROM, _SIGN_PROBE = 40, 100_000_000  # patterns; multiplications that price a tree of signs
-_SAMPLE, _STRIDE = 400, 3  # nodes that are followed to price a tree, and levels between draws
+_SAMPLE = 256  # nodes that are followed to price a lattice's tree
+_LONG = 20  # overheads: a walk that costs more is worth a second shape
 _WITNESSES, _EXCHANGES, _WITNESS_SECONDS = 256, 4, 30.0
 _ACCURACY = 1e-7  # finer than a run's, so that the run's bounds are covered
 _MARGIN = 5e-11  # of a linear bound, for the checker's bounds on rounding
@@ -41,6 +44,10 @@ _MARGIN = 5e-11  # of a linear bound, for the checker's bounds on rounding
 class Plan(NamedTuple):
     hint: Hint
     seconds: float  # estimated
+
+
+def _cheapest(plans: Iterable[Plan]) -> Plan:
+    return min(plans, key=lambda plan: plan.seconds)
 
 
 def _by_floor(w: Floats) -> Witnesses:
@@ -80,7 +87,6 @@ class Hints:
         self.relaxation = Relaxation(self.space, _ACCURACY)
         self._w = self.instance.whitened(self._z)
         self._witnesses = _by_floor(self._w)
-        self._rng = np.random.default_rng(0)
         # What it costs to make a tree's hint and to check it, before any walk.
         self.overhead = 0.02 + 2e-7 * min(len(self.space), MAX_PATTERNS) ** 3
 
@@ -149,7 +155,7 @@ class Hints:
             plans.append(self._by_signs(boxes))
         if 0 < size <= MAX_PATTERNS and plans[-1].seconds > 2 * self.overhead:
             plans.append(self._by_lattice(boxes, None))
-        return min(plans[::-1], key=lambda plan: plan.seconds)
+        return _cheapest(plans[::-1])
 
     def tuned(self, plan: Plan, seconds: float) -> Plan:
         """A long walk, with weights and a basis on which about `seconds` more are spent."""
@@ -159,14 +165,18 @@ class Hints:
         relaxed, basis = self.relaxed(boxes), self._basis(plan.hint)
         shape = focused(self.space, relaxed, boxes, basis, seconds / 4, clock)
         shape = tune(self.space, shape, lambda s: self._walk(boxes, relaxed, s).seconds, 99, clock)
-        return min(plan, self._walk(boxes, relaxed, shape), key=lambda plan: plan.seconds)
+        return _cheapest([plan, self._walk(boxes, relaxed, shape)])
 
     def _by_lattice(self, boxes: Floats, like: Hint | None) -> Plan:
         relaxed = self.relaxed(boxes)
         basis = self._kernel if like is None else self._basis(like)
         shapes = first_shapes(self.space, relaxed, boxes, basis, self.overhead / 8, self.clock)
-        plans = (self._walk(boxes, relaxed, shape) for shape in shapes)
-        return min(plans, key=lambda plan: plan.seconds)
+        plan = _cheapest(self._walk(boxes, relaxed, shape) for shape in shapes)
+        if plan.seconds < _LONG * self.overhead:
+            return plan
+        basis = self._basis(plan.hint)
+        shape = focused(self.space, relaxed, boxes, basis, self.overhead / 8, self.clock)
+        return _cheapest([plan, self._walk(boxes, relaxed, shape)])
 
     def _basis(self, hint: Hint) -> Basis:
         """Its parity is left wrong, since the checker finds its own."""
@@ -179,7 +189,7 @@ class Hints:
         hint.scales[rows] = np.abs(ellipsoid.rows[: len(rows), :-1]).max(axis=1)
         hint = hint._replace(search="lattice", basis=basis.vectors, kernel=basis.kernel_size)
         hint = self._levelled(hint)
-        return Plan(hint, self._price(hint))
+        return Plan(hint, self._price(hint, shape))
 
     def _by_signs(self, boxes: Floats) -> Plan:
         """The solver's own search, run for a moment, tells how large the tree is."""
@@ -244,30 +254,19 @@ class Hints:
             hint.pulls[0] -= slopes.middle.mean()
         return hint
 
-    def _price(self, hint: Hint) -> float:
+    def _price(self, hint: Hint, shape: Shape) -> float:
+        """By a sample of the solver's tree, at the radius that the checker's rounding leads to."""
+        designs = self.designs
         try:
-            if self.designs.flat(hint):
+            if designs.flat(hint):
                 return 0.0
-            tree = self.designs.tree(hint, Lattice(hint.basis, self.designs.counts))
-        except (Undecided, np.linalg.LinAlgError):
+            lattice = Lattice(hint.basis, designs.counts)
+            walked = designs.tree(hint, lattice)
+            basis = replace(shape.basis, parity=lattice.parity.astype(np.int64))
+            tree = build_tree(shape.ellipsoid, basis, 0.0, designs.mirrored)
+        except (Undecided, np.linalg.LinAlgError, FloatingPointError):
             return np.inf
-        inner, leaves = self._count(tree, hint.kernel)
+        # The constant level adds 1 to the checker's squared length, and its own scale to this one.
+        set_radii(tree, walked.limit - 1 + tree.scales[-1] ** 2 - tree.bounds @ tree.bounds)
+        inner, leaves = estimate(tree, hint.kernel, _SAMPLE)
         return inner * _NODE_SECONDS + leaves * _LEAF_SECONDS * self.instance.p
-
-    def _count(self, tree: Tree, bottom: int) -> tuple[float, float]:
-        """The numbers of nodes and of leaves, from a sample that is carried down the tree."""
-        top, mirrored, tick = len(self.space), self.designs.mirrored, self.designs.problem.tick
-        starts, weight, total, stride = np.zeros((1, top)), 1.0, 0.0, 1
-        while len(starts) and top > bottom:
-            level = max(bottom, top - stride)
-            batches = list(islice(nodes(tree, starts, top, level, mirrored, tick), 64))
-            if len(batches) == 64 and stride > 1:
-                stride = 1
-                continue
-            children = np.vstack([starts[:0], *batches])
-            total += weight * (len(starts) + len(children)) * (top - level)
-            stride = _STRIDE if len(children) < len(starts) * 2.5 ** (top - level) else 1
-            kept = _SAMPLE if total < 1e7 else 4 * _SAMPLE
-            starts, top = children[self._rng.permutation(len(children))[:kept]], level
-            weight *= max(1, len(children) / kept)
-        return total, weight * len(starts)
