@@ -11,6 +11,11 @@ Bools = NDArray[np.bool_]
 Exact = NDArray[np.object_]  # Python integers or fractions
 
 
+def outer_rows(rows: Floats) -> Floats:
+    """Each row's outer product with itself, flat."""
+    return (rows[:, :, None] * rows[:, None]).reshape(len(rows), rows.shape[1] ** 2)
+
+
 def triangular_factor(matrix: Floats) -> Floats:
     """R of the QR factorisation, which NumPy's annotations mistake for a pair."""
     return cast(Floats, np.linalg.qr(matrix, mode="r"))

@@ -65,6 +65,11 @@ VERTEX_TIE = 1e-11
 # adds a bound on the rounding in the actual factorisation.
 RADIUS_MARGIN = 1e-7
 
+# Added to each arm's shares when the search over signs tests a leaf. It is far above their
+# rounding, so the test understates every variance, and leaves a nearly singular design to the
+# full evaluation.
+LEAF_RIDGE = 1e-9
+
 # The mip engine loosens each scaled constraint by this much, so that the solver's own tolerances
 # and dropped coefficients cannot cut off a design on the boundary.
 MIP_MARGIN = 1e-6

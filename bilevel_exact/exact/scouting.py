@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bilevel_exact import tolerances
-from bilevel_exact.arrays import Floats, Ints, triangular_factor
+from bilevel_exact.arrays import Floats, Ints, outer_rows, triangular_factor
 from bilevel_exact.clock import Clock
 from bilevel_exact.exact.search import Search
 from bilevel_exact.fronts import staircase
@@ -28,7 +28,7 @@ _REDUCING_SECONDS = 0.05  # for a model's basis; a narrow beam's gets a tenth
 # Beyond that, it admits more near misses than a beam finds.
 _SHARED_VOLUME = 2.0
 _MOST_SHARING = 6
-_RIDGE = 1e-12  # lets a singular design be inverted, and only lowers its variances
+_RIDGE = 1e-12  # far below TIE, so that a design that only ties is not offered
 
 
 class Survey(NamedTuple):
@@ -124,14 +124,5 @@ class Scout:
     def _least_values(self, designs: Ints) -> Floats:
         """Each design's I, and its highest variance at a witness."""
         space, w, p = self.space, self.search.archive.witnesses.w, len(self.space.moments)
-        if not len(designs):
-            return np.empty((0, 2))
-        difference = (designs @ _outer(space.rows)).reshape(-1, p, p) + space.offset
-        arms = (1 + _RIDGE) * np.eye(p) + np.multiply.outer([-1, 1], difference)
-        covariance = np.tensordot(2 * space.shares**2, np.linalg.inv(arms), 1)
-        worst = (covariance.reshape(-1, p * p) @ _outer(w).T).max(axis=1)
-        return np.column_stack([covariance.diagonal(0, 1, 2) @ space.moments, worst])
-
-
-def _outer(rows: Floats) -> Floats:
-    return (rows[:, :, None] * rows[:, None]).reshape(len(rows), -1)
+        difference = (designs @ outer_rows(space.rows)).reshape(-1, p, p) + space.offset
+        return self.search.instance.whitening.lower_values((np.eye(p) + difference) / 2, w, _RIDGE)

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from bilevel_exact.arrays import Floats, Ints
+from bilevel_exact.arrays import Floats, Ints, outer_rows
 from bilevel_exact.clock import Clock
 from bilevel_exact.formulations.designs import DesignModel
 from bilevel_exact.formulations.surrogates import Form, LargestForm, MomentDifferences
@@ -107,8 +107,7 @@ class ZhangExact(Objective):
         self.negligible *= self.floor
 
     def features(self, subjects: Ints) -> Floats:
-        u = self.u[subjects]
-        return (u[:, :, None] * u[:, None]).reshape(len(u), -1)
+        return outer_rows(self.u[subjects])
 
     def values(self, sums: Floats) -> Floats:
         p, w = self.instance.p, self._likely

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bilevel_exact import tolerances
-from bilevel_exact.arrays import Floats
+from bilevel_exact.arrays import Floats, outer_rows
 from bilevel_exact.clock import Clock
 from bilevel_exact.fronts.points import measure
 from bilevel_exact.problem.instance import Instance
@@ -27,8 +27,8 @@ class Criteria:
         if self.listed:
             floor = instance.whitening.in_terms(np.eye(p))
             w = instance.whitened(region.largest(floor, region.vertex_count)[0])
-        self._worst = _products(w[: _LISTED // p**2])
-        self._rows = _products(rows) if rows.size * p <= _LISTED else None
+        self._worst = outer_rows(w[: _LISTED // p**2])
+        self._rows = outer_rows(rows) if rows.size * p <= _LISTED else None
         # More than the rounding in an arm's matrix, so its inverse exists and errs downwards.
         self._ridge = 4 * (instance.n + p**2) * tolerances.EPSILON
         self.block = max(1, _BLOCK // (8 * p**2 + instance.n))
@@ -84,7 +84,3 @@ class Criteria:
             some = near[start : start + step]
             values[some, 1] = (covariances[some] @ self._worst.T).max(axis=1)
         return values, error
-
-
-def _products(rows: Floats) -> Floats:
-    return (rows[:, :, None] * rows[:, None]).reshape(len(rows), -1)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bilevel_exact import tolerances
 from bilevel_exact.arrays import Floats, Ints
 from bilevel_exact.clock import Clock
 from bilevel_exact.exact.lattice.sign_bound import SignBound
@@ -28,9 +29,6 @@ _OFFER_SECONDS = 1e-3
 _PRICINGS = 8  # looks at a new tree's price
 _HOPELESS = 300  # how many times too high an early one can be
 _SOON = 4  # a tree that costs this many pricings or fewer is searched at once
-# Added to each arm's shares in the test of a leaf. It is far above their rounding, so the test
-# understates every variance, and a design that is nearly singular is left to the archive.
-_RIDGE = 1e-9
 
 
 def suit(space: Space) -> bool:
@@ -199,9 +197,5 @@ def _counters(lanes: list[Lane]) -> Ints:
 def _lower_values(search: Search, x: Ints) -> Floats:
     """Bounds from below on the I and G of each allocation."""
     whitening, w = search.instance.whitening, search.archive.witnesses.w
-    sizes, axes = np.linalg.eigh(((x > 0)[:, None] * whitening.rows.T) @ whitening.rows)
-    first, second = whitening.shares**2
-    scales = first / (1 - sizes + _RIDGE) + second / (sizes + _RIDGE)
-    average = ((whitening.moments @ axes**2) * scales).sum(axis=1)
-    worst = ((w @ axes) ** 2 @ scales[:, :, None]).max(axis=(1, 2))
-    return np.column_stack([average, np.maximum(average, worst)])
+    second = ((x > 0)[:, None] * whitening.rows.T) @ whitening.rows
+    return whitening.lower_values(second, w, tolerances.LEAF_RIDGE)
