@@ -20,7 +20,7 @@ class InstanceOptions(TypedDict, total=False):
     max_imbalance: The largest difference between the arms' sizes (1), or "any".
     arm_sizes: The arms' sizes or their ratio: "2:1", or {"drug": 2, "placebo": 1}.
     variances: The arms' error variances, in the same forms.
-    population: Whom G and I are over: "region" (the default), "sample", or a table.
+    population: Whom G and I are over: "region" (the default), "sample", a file or a frame.
     pin: A column of fixed arms, or a mapping from rows, from 0, to -1 or 1.
     strata: Columns within each of whose combinations the arms are balanced.
     covariates: Use only these columns.
@@ -30,7 +30,7 @@ class InstanceOptions(TypedDict, total=False):
     categorical: Columns whose numbers are levels.
     range: The ranges that G and I are over, as in {"age": (18, 80)}.
     coded: The numbers are already on the range -1 to 1.
-    missing: Further codes for a missing value: -99, or "smoker=9" for one column.
+    missing: Further codes for a missing value: -99, "smoker=9" or {"smoker": [8, 9]}.
     fill_missing: Keep incomplete subjects, with the column's median or commonest level.
     drop_missing: Leave out incomplete subjects.
     sheet: The workbook's sheet.

@@ -76,7 +76,7 @@ class Instance:
 
         data: A data frame, a mapping of columns or a 2-D array, with a row for each subject.
         name: What results and plots call the instance.
-        model: "linear", "interactions" or "quadratic".
+        model: "linear" (the default), "interactions" or "quadratic".
         terms: The terms instead of a model, as in "age,sex,age:sex,age^2".
         max_imbalance: The largest difference between the arms' sizes (1), or "any".
         arm_sizes: The arms' sizes or their ratio: "2:1", or {"drug": 2, "placebo": 1}.

@@ -86,6 +86,12 @@ FUNCTIONS = [
 ]
 
 
+def test_an_instance_describes_its_keywords_as_solve_does():
+    own = set(inspect.getdoc(bx.Instance.__init__).splitlines()[3:])
+    assert len(own) == 19
+    assert own <= set(bx.solve.__doc__.splitlines())
+
+
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_keywords_are_explicit_and_documented(name):
     function = getattr(bx, name)
