@@ -18,6 +18,7 @@ from bilevel_exact.exact.lattice.layout import (
     NODES,
     PHASE,
     TIGHTEST,
+    WORST,
     Lane,
     Leaves,
     Sample,
@@ -28,6 +29,7 @@ from bilevel_exact.exact.lattice.layout import (
 _IDLE, _ABOVE, _IN_KERNEL = 0, 1, 2
 LEAF_NODES = 3  # what the test of a leaf costs at least, in nodes
 _LEAST_ROOM = 0.01  # so that every node has a chance to be sampled
+_SCREENED = 16  # witnesses. Few leaves pass their quadratic bounds and fail a later one's
 
 
 @summation
@@ -172,7 +174,7 @@ def _passes_bounds(leaves: Leaves, lane: Lane, difference: Floats, error: float)
     cutoff = _cutoff(leaves.steps, leaves.average_floor / room) if room > 0 else 0.0
     if cutoff == 0.0:
         return False
-    for turn in range(-1, len(leaves.floors)):
+    for turn in range(-1, min(len(leaves.floors), _SCREENED)):
         k = lane.counters[TIGHTEST] if turn < 0 else turn
         floor = leaves.floors[k]
         if turn >= 0 and floor < cutoff * (1 - plain):  # no later witness can reach the cutoff
@@ -239,12 +241,15 @@ def _promising(leaves: Leaves, lane: Lane) -> bool:
     discount = 1 + max(0.0, error * largest / (2 * least_share) ** 2 - leaves.rounding)
     cutoff = _cutoff(leaves.steps, average / discount) * discount
     worst = average
-    for k in range(len(leaves.floors)):
-        if worst >= cutoff or leaves.floors[k] * largest < worst:
+    for turn in range(-1, len(leaves.floors)):
+        k = lane.counters[WORST] if turn < 0 else turn
+        if worst >= cutoff or (turn >= 0 and leaves.floors[k] * largest < worst):
             break
         _charge(lane, 2 * len(difference))
         w = leaves.witnesses[k]
-        worst = max(worst, _image_length(lane.roots[0], w) + _image_length(lane.roots[1], w))
+        variance = _image_length(lane.roots[0], w) + _image_length(lane.roots[1], w)
+        if variance > worst:
+            worst, lane.counters[WORST] = variance, k
     lane.leaf_values[0], lane.leaf_values[1] = average / discount, worst / discount
     return worst < cutoff
 

@@ -9,17 +9,20 @@ from typing import NamedTuple
 import numpy as np
 
 from bilevel_exact import tolerances
-from bilevel_exact.arrays import Floats, Ints
+from bilevel_exact.arrays import Floats, Ints, outer_rows
 from bilevel_exact.geometry.ellipsoid import Ellipsoid
 from bilevel_exact.geometry.reduction import Basis
 from bilevel_exact.geometry.space import Space
 from bilevel_exact.problem.witnesses import Witnesses
 
 LEVEL, CHANGED, NODES = range(3)  # a walk's counters
-PHASE, NEXT_TASK, FOUND, TIGHTEST, KERNEL_START = range(5)  # a lane's
+PHASE, NEXT_TASK, FOUND, KERNEL_START = range(4)  # a lane's
+# Neighbouring leaves are alike, so a lane first tries the witness that last failed a quadratic
+# bound, and the one whose variance was last the highest.
+TIGHTEST, WORST = 4, 5
 
 UNLIMITED = 2**62
-NODE_PRODUCTS = 48  # multiplications that take as long as a node
+NODE_PRODUCTS = 96  # multiplications that take as long as a node
 
 
 class Tree(NamedTuple):
@@ -142,13 +145,12 @@ def set_radii(tree: Tree, rest: float, profile: Floats | float = 1.0) -> None:
 
 def build_leaves(space: Space, basis: Basis, witnesses: Witnesses, steps: Floats) -> Leaves:
     u, vectors, p = space.rows, basis.vectors.astype(float), len(space.moments)
-    products = (u[:, :, None] * u[:, None]).reshape(len(u), p * p)
     # E is a sum of sums of at most len(space) terms; squaring it doubles its error. The constant
     # level also stands for the Cholesky factorisation and for the sum over the pinned subjects.
     sizes = np.append(np.abs(vectors) @ (u**2).sum(axis=1), p + p * p / len(space))
     constant = np.zeros((len(space), 1))
     return Leaves(
-        moments=np.vstack([vectors @ products, space.offset.ravel()]),
+        moments=np.vstack([vectors @ outer_rows(u), space.offset.ravel()]),
         errors=2 * (len(space) + 2) * tolerances.EPSILON * sizes,
         average_weights=np.tile(space.moments, p),
         average_floor=float(space.moments.sum()),

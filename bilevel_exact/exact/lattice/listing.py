@@ -21,9 +21,8 @@ _OFFER_SECONDS = 2e-4  # what a true evaluation costs
 _TUNING_SHARE = 0.1  # of a search's price, at most, spent first on a cheaper tree
 _NARROW, _WIDE = 96, 768  # nodes in a sample: for a price, and for telling two prices apart
 _TRUSTED_SHARE = 0.02  # the sample's estimate counts for as much as this share of real progress
-_OUTGROWN = (
-    0.5  # once its steps' slack has shrunk by this, a search soon pauses, to be planned anew
-)
+# Once its steps' slack has shrunk by this, a search soon pauses, to be planned anew.
+_OUTGROWN = 0.5
 _LEEWAYS, _BISECTIONS = (-4.0, 3.0), 5  # the range of a hunt's pruning, in standard deviations
 _KERNEL_LEEWAY, _KERNEL_TRIES = 0.5, 200  # a hunt looks for designs at this many leaves at least
 _LEAST_PATIENCE = 3000  # nodes for one of them
@@ -87,8 +86,7 @@ class Listing:
 
     def _adopt_if_cheaper(self, shape: Shape) -> None:
         self.spent += building_seconds(len(self.space))
-        if self._seconds(self._tree(shape), shape.basis) < self._estimate:
-            self._adopt(shape)
+        self._adopt(shape, below=self._estimate)
 
     def prepare(self, seconds: float) -> None:
         """Look for a cheaper tree, as far as a search of at most `seconds` can repay."""
@@ -107,9 +105,12 @@ class Listing:
         tree = layout.build_tree(*shape, shape.ellipsoid.rest(self.steps), symmetric)
         return tree._replace(holder=self.rules.holder)
 
-    def _adopt(self, shape: Shape, width: int = _NARROW) -> None:
-        (self.ellipsoid, self.basis), self.tree = shape, self._tree(shape)
-        self._price(width)
+    def _adopt(self, shape: Shape, width: int = _NARROW, below: float | None = None) -> None:
+        tree = self._tree(shape)
+        seconds = self._seconds(tree, shape.basis, width)
+        if below is None or seconds < below:
+            (self.ellipsoid, self.basis), self.tree = shape, tree
+            self._set_price(seconds)
 
     def leaves(self) -> Leaves:
         witnesses = self.search.archive.witnesses
@@ -120,7 +121,7 @@ class Listing:
         """Go on with a part of the steps. What has been searched stays searched."""
         self.steps, self.shrink = steps, shrink
         layout.set_radii(self.tree, self.ellipsoid.rest(steps))
-        self._price()
+        self._set_price(self._seconds(self.tree, self.basis))
 
     @property
     def remaining_seconds(self) -> float:
@@ -164,8 +165,8 @@ class Listing:
         self._run(traversal, seconds, profile)
         self._priced_at = self._priced_at[0] + self.spent - before, self._priced_at[1]
 
-    def _price(self, width: int = _NARROW) -> None:
-        self._estimate = self._seconds(self.tree, self.basis, width)
+    def _set_price(self, seconds: float) -> None:
+        self._estimate = seconds
         self._priced_at = self.spent, self._traversal.share_left if self._traversal else 1.0
 
     def _seconds(self, tree: Tree, basis: Basis, width: int = _NARROW) -> float:

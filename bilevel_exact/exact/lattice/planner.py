@@ -19,7 +19,7 @@ from bilevel_exact.fronts import staircase
 class Shares:
     # A final proof may cost this many rounds' efforts. Its work is never done again, while all
     # that the rounds before it do is to make it cheaper.
-    ahead: float = 8.0
+    ahead: float = 16.0
     # A search that costs less than this many builds is not worth a look at its halves, the less
     # so as threads share a search but not a build.
     trivial: float = 12.0
