@@ -9,6 +9,7 @@ from bilevel_exact.arrays import Floats, Ints
 from bilevel_exact.fronts.archive import Archive
 from bilevel_exact.geometry.patterns import patterns_of
 from bilevel_exact.geometry.relaxation import Relaxation
+from bilevel_exact.heuristics.pairs import NO_PAIRS, close_pairs
 from bilevel_exact.heuristics.starts import regular_design
 from bilevel_exact.heuristics.swaps import Landscape, Walker, wander
 from bilevel_exact.problem.instance import Instance
@@ -18,6 +19,8 @@ _KEPT = 48
 _STAGE_SECONDS = 0.05  # at most, so that the clock is heard
 _HOT, _COLD = 1.0, 0.1
 _CEILING = 4.0  # times (p/n)², about what a swap adds to a good design's excess
+# A stage leaves out the witnesses that lie this many times the design's excess below its worst.
+_REACH = 10.0
 _MOST_TRIES = 30
 _RELAXING_SHARE = 0.25  # of the time left, at most, for the relaxed optima
 
@@ -26,7 +29,8 @@ class Chain:
     """A Metropolis walk on share·I + (1 - share)·G, each relative to its floor.
 
     Temperatures apply to the logarithm of that sum's excess over `bound`, its least conceivable
-    value, or to `ceiling` if the excess is larger. Subjects are picked in proportion to `tries`.
+    value, or to `ceiling` if the excess is larger. Subjects are picked in proportion to `tries`,
+    or from `pairs`.
     """
 
     def __init__(
@@ -39,6 +43,7 @@ class Chain:
         bound: float = 1.0,
         ceiling: float = np.inf,
         tries: Ints | int = 1,
+        pairs: Ints = NO_PAIRS,
     ) -> None:
         self.instance, self.witnesses = instance, witnesses
         n, p, c = instance.n, instance.p, instance.constraints
@@ -48,6 +53,7 @@ class Chain:
             witnesses.w,
             instance.whitening.shares**2,
             np.repeat(np.arange(n), (c.pinned == 0) * tries),
+            pairs,
             c.stratum,
             np.append(c.low, c.total_low),
             np.append(c.high, c.total_high),
@@ -88,9 +94,11 @@ class Chain:
             self.witnesses = self.witnesses.including(instance, z)
         w = self.witnesses.w
         variances = ((w @ covariance) * w).sum(axis=1)
-        walker = walker._replace(variances=variances, trial=variances.copy())
         average = float(covariance.diagonal() @ land.moments)
-        wander(land._replace(witnesses=w), walker, average, temperature, moves)
+        reach = _REACH * max(average / instance.floor[0] - 1, land.ceiling)
+        near = variances >= variances.max() / (1 + reach)
+        walker = walker._replace(variances=variances[near], trial=variances[near])
+        wander(land._replace(witnesses=w[near]), walker, average, temperature, moves)
         return True
 
 
@@ -105,6 +113,7 @@ class Annealer:
     def __init__(self, archive: Archive, relaxation: Relaxation, shares: Sequence[float]) -> None:
         self.archive, self.relaxation, self.shares = archive, relaxation, shares
         self._guides: dict[float, tuple[float, Ints]] = {}
+        self._pairs = close_pairs(archive.instance)
         self._ceiling = _CEILING * (archive.instance.p / archive.instance.n) ** 2
 
     def run(self, seconds: float, rng: np.random.Generator, run_all: Callable = map) -> None:
@@ -157,7 +166,8 @@ class Annealer:
         clock = archive.clock.within(0.9 * archive.clock.remaining)
         start = archive.points[round((1 - share) * (len(archive.points) - 1))].allocation
         bound, tries = self._guides[share]
-        chain = Chain(instance, archive.witnesses, start, share, rng, bound, self._ceiling, tries)
+        guides = bound, self._ceiling, tries, self._pairs
+        chain = Chain(instance, archive.witnesses, start, share, rng, *guides)
         region = instance.region
         incomplete = bool(instance.terms.squared) or region.vertex_count > len(chain.witnesses.w)
         learn = incomplete and moves * instance.p > min(region.vertex_count, 2**17) / 4

@@ -12,6 +12,7 @@ from bilevel_exact.compiled import kernel, part, summation
 
 # A move that shrinks an arm's determinant by this factor would ruin the updated inverse.
 _COLLAPSE = 1e-8
+_PAIRED = 0.8  # the share of the moves that are taken from the listed pairs
 
 
 class Landscape(NamedTuple):
@@ -22,6 +23,7 @@ class Landscape(NamedTuple):
     witnesses: Floats
     scales: Floats  # Σ is the sum of these times the arms' inverses
     free: Ints  # the subjects that may move, each as often as it should be tried
+    pairs: Ints  # of subjects who are much alike, if any
     stratum: Ints
     low: Ints  # on each stratum's sum of x, and last on the whole sum
     high: Ints
@@ -174,8 +176,12 @@ def wander(land: Landscape, walker: Walker, average: float, temperature: float, 
             worst, tightest = walker.variances[k], k
     _keep(walker, average, worst)
     for _ in range(moves):
-        i = land.free[int(_uniform(walker.random) * len(land.free))]
-        j = land.free[int(_uniform(walker.random) * len(land.free))]
+        if len(land.pairs) and _uniform(walker.random) < _PAIRED:
+            pair = int(_uniform(walker.random) * len(land.pairs))
+            i, j = land.pairs[pair, 0], land.pairs[pair, 1]
+        else:
+            i = land.free[int(_uniform(walker.random) * len(land.free))]
+            j = land.free[int(_uniform(walker.random) * len(land.free))]
         if walker.x[i] == walker.x[j]:
             j = len(walker.x)
         if not _allowed(land, walker, i, j):
