@@ -9,7 +9,6 @@ from bilevel_exact.arrays import Floats, Ints
 from bilevel_exact.exact.lattice import signs
 from bilevel_exact.exact.lattice.listing import Listing, Rules, building_seconds
 from bilevel_exact.exact.lattice.planner import Job, Planner
-from bilevel_exact.exact.relaxing import Planes
 from bilevel_exact.exact.search import Search
 from bilevel_exact.geometry.patterns import patterns_of
 from bilevel_exact.geometry.reduction import MAX_PATTERNS, Basis, kernel_first
@@ -28,7 +27,6 @@ class LatticeEngine:
         self.patterns = patterns_of(search.instance)
         self.space = search.relaxation.space
         self._basis: Basis | None = None
-        self._planes = Planes(search)
         self._by_signs, self._effort = signs.suit(self.space), 0.0
         if self._by_signs:
             self._building, build = signs.pricing_seconds(self.space), self._sign_search
@@ -44,8 +42,6 @@ class LatticeEngine:
             signs.close_by_root(search, steps, search.clock.within(effort))
         if hunt and size > 2 * _NEIGHBOURHOOD:
             self._hunt_nearby(steps, shrink, effort * (_NEARBY_SHARE if self._provable else 1))
-        if hunt and not self._provable:
-            self._planes.close_below(steps, search.clock.within(effort))
         if not self._provable or effort < self._building:
             return 0.0
         return self._planner.solve(search.remaining(steps, shrink), shrink, effort, final=hunt)
