@@ -6,7 +6,10 @@ BIN := $(VENV)/bin
 TESTS ?= -n 2
 # For table1, library and certify: only the jobs whose folder contains this, as in ONLY=n100-p6.
 ONLY ?=
-CAMPAIGN = $(BIN)/bilevel-exact campaign --overwrite $(if $(ONLY),--only '$(ONLY)')
+# For table1 and library: how many jobs run at once, if not one for each core.
+WORKERS ?=
+CAMPAIGN = $(BIN)/bilevel-exact campaign --overwrite $(if $(ONLY),--only '$(ONLY)') \
+	$(if $(WORKERS),--workers $(WORKERS))
 
 .PHONY: demo test test-browser test-lowest lint table1 library certify benchmark
 

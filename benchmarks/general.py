@@ -1,4 +1,4 @@
-"""Unequal arms and variances, and how gaps fall with time."""
+"""Unequal arms and variances, and the gaps of instances that are too large to prove."""
 
 from typing import Any
 
@@ -6,6 +6,11 @@ import numpy as np
 
 import bilevel_exact as bx
 from benchmarks.sections import SEEDS, Table
+from bilevel_exact.fronts import staircase
+from bilevel_exact.fronts.points import values_of
+from bilevel_exact.heuristics.baselines import METHODS
+
+_UNPROVABLE = (("table1:n100-p20-h4", "1:1"), ("random:n150-c2-b2-s1", "2:1"))
 
 
 def _one_in_ten() -> bx.Instance:
@@ -43,9 +48,37 @@ def general() -> Table:
 def gaps() -> Table:
     limits = (5, 10, 20, 40, 80)
     rows: list[list[Any]] = [["instance", *(f"{limit} s" for limit in limits)]]
-    for name, sizes in (("table1:n100-p20-h4", "1:1"), ("random:n150-c2-b2-s1", "2:1")):
+    for name, sizes in _UNPROVABLE:
         runs = [bx.solve(name, arm_sizes=sizes, time_limit=limit) for limit in limits]
         rows.append([f"{name}, {sizes}", *(f"{result.gap:.2e}" for result in runs)])
+    return Table(rows)
+
+
+def ends() -> Table:
+    rows: list[list[Any]] = [["instance", "criterion", "gap, alone", "gap, in the whole front"]]
+    for name, sizes in _UNPROVABLE:
+        whole = bx.solve(name, arm_sizes=sizes, time_limit=10)
+        for criterion in "IG":
+            alone = bx.solve(name, arm_sizes=sizes, criterion=criterion, time_limit=10)
+            figures = (f"{_end_gap(result, criterion):.2e}" for result in (alone, whole))
+            rows.append([f"{name}, {sizes}", criterion, *figures])
+    return Table(rows)
+
+
+def _end_gap(result: bx.Result, criterion: str) -> float:
+    least = result.front[0].I if criterion == "I" else result.front[-1].G_upper
+    return least / getattr(result.lower_bound, criterion) - 1
+
+
+def large() -> Table:
+    instance = bx.generate(10_000, continuous=5, binary=4, seed=1)
+    runs = {"solve": bx.solve(instance, time_limit=5)}
+    runs |= {method: bx.baseline(instance, method, seed=1, time_limit=5) for method in METHODS}
+    pooled = np.vstack([values_of(result.front) for result in runs.values()])
+    rows: list[list[Any]] = [["method", "seconds", "proven gap", "ε - 1"]]
+    for method, result in runs.items():
+        excess = staircase.cover_factor(values_of(result.front), pooled) - 1
+        rows.append([method, f"{result.seconds:.2g}", f"{result.gap:.1e}", f"{excess:.1e}"])
     return Table(rows)
 
 

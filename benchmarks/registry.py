@@ -15,6 +15,8 @@ SECTIONS = {
         sections.proofs,
         general.general,
         general.gaps,
+        general.ends,
+        general.large,
         general.signs,
         mip.mip,
         checking.checking,

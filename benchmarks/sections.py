@@ -85,10 +85,14 @@ def proofs() -> Table:
         proven = sum(result.status == "optimal" for result in runs)
         rows.append([work, limit, f"{proven} of {len(runs)}", "; ".join(map(_time, runs))])
 
-    for p, criterion, work in ((6, "both", "whole front"), (10, "I", "least I")):
+    for p, criterion, gap, work in (
+        (6, "both", None, "whole front"),
+        (10, "I", None, "least I"),
+        (10, "both", 1e-6, "whole front, gap 1e-06"),
+    ):
         for n in (100, 150):
             names = [f"table1:n{n}-p{p}-h{h}" for h in SEEDS]
-            add(f"Table 1, n = {n}, p = {p}, {work}", names, 60, criterion=criterion)
+            add(f"Table 1, n = {n}, p = {p}, {work}", names, 60, criterion=criterion, gap=gap)
     names = [f"random:n30-c2-b0-s{seed}" for seed in SEEDS]
     add("n = 30, 2 + 0, quadratic model", names, 60, model="quadratic")
     for gap in (None, 1e-4, 1e-3):

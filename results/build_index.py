@@ -24,7 +24,8 @@ a row for each front and each baseline's run | `make library` |
 in [certified.csv](certified.csv). It skips those that it has done, unless their file has changed.
 Certificates are not kept here: `verify --out` makes one afresh.
 
-Add `ONLY=n100-p6`, say, to rebuild a part. Every job has one core. Each front is a
+Add `ONLY=n100-p6`, say, to rebuild a part. Every job has one core, except that the library's fronts
+at p = 10 have two: on a machine with two, rebuild those with `ONLY=p10- WORKERS=1`. Each front is a
 [result.json](../docs/formats.md) that stands alone, so it can be checked, or used as a yardstick:
 
 ```sh
@@ -62,7 +63,7 @@ def span(values: Any, form: str) -> str:
 
 
 def front_table(fronts: pd.DataFrame) -> str:
-    titles = ["instances", "arms", "proven", "points", "proven gap of the others"]
+    titles = ["instances", "arms", "proven", "points", "seconds", "proven gap of the others"]
     rows: list[list[Any]] = [[*titles, "certified", "certified gap"]]
     family = fronts["instance"].str.replace(r"(-b\d|-p[345])?-[sh]\d$", "", regex=True) + "-…"
     for (name, arms), group in fronts.groupby(
@@ -75,7 +76,8 @@ def front_table(fronts: pd.DataFrame) -> str:
         reached = group["certified_gap"][~whole].dropna()
         certified = [f"{group['certified'].sum()} of {len(group)}"]
         certified.append(span(reached, ".1e") if len(reached) else "-")
-        rows.append([name, arms, proven, span(group["points"], "d"), gaps, *certified])
+        sizes = span(group["points"], "d"), span(group["seconds"], ".3g")
+        rows.append([name, arms, proven, *sizes, gaps, *certified])
     return as_markdown(rows)
 
 
