@@ -78,6 +78,16 @@ def test_one_hard_step_does_not_hold_up_the_others(planned):
     assert planner.search.backlog == 1e9
 
 
+def test_the_cheap_part_of_a_hard_g_end_is_searched_in_full(planned):
+    planner, steps, _ = planned(lambda steps: 0.1 if steps[-1, 0] < limit else 1e9)
+    floor, last = planner.search.instance.floor[0], planner.search.archive.points[-1].I
+    limit = floor + 1.4 * (last - floor)
+    planner.solve(steps[-1:], 1e-11, 2, final=True)
+    reached = planner.search.proof.boxes[-2]
+    assert reached == pytest.approx([floor + 1.1**3 * (last - floor), steps[-1, 1]])
+    assert np.array_equal(planner.search.remaining(steps[-1:], 1e-11), steps[-1:])
+
+
 def test_an_underpriced_search_is_resumed(planned):
     planner, steps, jobs = planned(lambda steps: 1.0, cost=60.0)
     for effort in (1, 2, 4, 8):

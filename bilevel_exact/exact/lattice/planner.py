@@ -27,9 +27,14 @@ class Shares:
     planning: float = 0.25
     # Of the effort, for hunting in the steps that cannot be proven yet.
     hunting: float = 0.7
+    # Of the G end's price, for its parts before its proof. A better design there makes it cheaper.
+    parts: float = 0.12
 
 
 SHARES = Shares()
+# Limits on I for parts of the G end, in units of the last point's excess over the floor. Each part
+# costs about three times the one before.
+_PARTS = 1.1 ** np.arange(1, 16)
 
 
 class Job(Protocol):
@@ -83,6 +88,8 @@ class Planner:
             if search.stopped or job.remaining_seconds > budget:
                 break
             before = self._spent
+            if final:
+                self._search_parts(job, SHARES.parts * job.remaining_seconds)
             if self._advanced(job, budget):
                 jobs.remove(job)
             budget -= self._spent - before
@@ -90,8 +97,29 @@ class Planner:
         search.backlog = _price(jobs)
         for job in jobs if final and not within_reach else ():
             if not search.stopped and len(search.remaining(job.steps, job.shrink)):
-                self._counted(job, job.hunt, SHARES.hunting * effort / len(jobs))
+                end = self._spent + SHARES.hunting * effort / len(jobs)
+                self._search_parts(job, (end - self._spent) / 2)
+                self._counted(job, job.hunt, max(end - self._spent, 0.0))
         return self._spent
+
+    def _search_parts(self, job: Job, seconds: float) -> None:
+        """Most of the G end's tree has a large I, where designs are rarest.
+
+        So its parts below rising limits on I are searched in full first, while they fit `seconds`.
+        """
+        search, end = self.search, self._spent + seconds
+        if not (np.isinf(job.steps[-1, 0]) and search.archive.points):
+            return
+        floor, last = search.instance.floor[0], search.archive.points[-1].I
+        for limit in floor + (last - floor) * _PARTS:
+            if search.stopped or end - self._spent < SHARES.trivial * self._building:
+                return
+            if len(steps := search.remaining(np.array([[limit, job.steps[-1, 1]]]), job.shrink)):
+                part = self._build(steps, job.shrink)
+                self._spent += self._building + part.spent
+                left = end - self._spent
+                if part.remaining_seconds > left or not self._counted(part, part.advance, 2 * left):
+                    return
 
     def _plan(self, steps: Floats, shrink: float) -> list[Job]:
         """The paused jobs that hold some of these steps, and new ones for the rest."""
