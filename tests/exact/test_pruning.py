@@ -164,6 +164,15 @@ def test_hunting_near_a_design_proves_nothing():
     assert (search.proof.boxes == floor).all()
 
 
+def test_hunting_at_the_g_end_of_many_terms_proves_nothing():
+    instance = bx.read_instance("table1:n100-p20-h1")
+    search = new_search(instance, bx.baseline(instance, "exchange", seed=1).front)
+    before, floor = search.archive.values[-1, 1], search.proof.boxes
+    LatticeEngine(search)._hunt_at_g_end(staircase.EVERYTHING, 1e-11, 1.0)
+    assert search.archive.values[-1, 1] < before
+    assert (search.proof.boxes == floor).all()
+
+
 @pytest.mark.parametrize("nodes", [30, 100])
 def test_a_search_may_pause_anywhere(nodes, monkeypatch):
     """Also inside the kernel, between a leaf's evaluation and its design."""

@@ -1,5 +1,6 @@
 """The planner's jobs, on the lattice or over signs, and hunts near good designs."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -40,6 +41,7 @@ class LatticeEngine:
         search, size, self._effort = self.search, len(self.space), effort
         if hunt and self._by_signs:
             signs.close_by_root(search, steps, search.clock.within(effort))
+            self._hunt_at_g_end(steps, shrink, effort)
         if hunt and size > 2 * _NEIGHBOURHOOD:
             self._hunt_nearby(steps, shrink, effort * (_NEARBY_SHARE if self._provable else 1))
         if not self._provable or effort < self._building:
@@ -64,6 +66,19 @@ class LatticeEngine:
         if listing.basis.kernel_size == self._basis.kernel_size:
             self._basis = listing.basis
         return listing
+
+    def _hunt_at_g_end(self, steps: Floats, shrink: float, effort: float) -> None:
+        """There only a few moments must be small, so the lattice finds what it cannot prove."""
+        search, space = self.search, self.space
+        steps = search.remaining(steps, shrink)
+        if len(space) > MAX_PATTERNS or not np.isinf(steps[-1:, 0]).any() or search.stopped:
+            return
+        if (seconds := effort / len(steps)) > building_seconds(len(space)):
+            # In a new order each time, or a hunt would mostly repeat the last one.
+            unit, order = Basis.unit(space), search.rng.permutation(len(space))
+            basis = Basis(unit.vectors[order], unit.parity[order])
+            allocation, rules = self.patterns.allocation, replace(self.rules, focus=False)
+            Listing(search, space, allocation, basis, steps[-1:], shrink, rules).hunt(seconds)
 
     def _hunt_nearby(self, steps: Floats, shrink: float, effort: float) -> None:
         """Free a few patterns of a good design at a time, and hunt in that smaller lattice."""

@@ -37,6 +37,7 @@ class Rules:
     screen: bool = True
     kernel: bool = True
     sharing: bool = True
+    focus: bool = True  # a shape for the tree's widest level, which suits a proof but not a hunt
 
 
 def building_seconds(size: int) -> float:
@@ -79,7 +80,7 @@ class Listing:
         self._adopt(first)
         for shape in others:
             self._adopt_if_cheaper(shape)
-        if self._estimate > 2 * building and not clock.stopped:
+        if rules.focus and self._estimate > 2 * building and not clock.stopped:
             self._adopt_if_cheaper(
                 focused(space, self.relaxed, steps, self.basis, building / 4, clock)
             )
