@@ -88,6 +88,8 @@ def signs() -> Table:
     runs = [bx.solve(name, criterion="I", gap=0.005, time_limit=30) for name in names]
     figures = "; ".join(f"{result.gap:.1e} in {result.seconds:.0f} s" for result in runs)
     rows.append(["Table 1, n = 100, p = 20, least I to a gap of 5e-3", 30, figures])
+    result = bx.solve(names[3], criterion="I", time_limit=3600)
+    rows.append([f"{names[3]}, least I", 3600, f"{result.gap:.1e} in {result.seconds:.0f} s"])
     for p in (30, 60):
         result = bx.solve(bx.generate(300, continuous=p - 1, binary=0, seed=1), time_limit=20)
         exact = sum(point.G_upper == point.G for point in result.front)
