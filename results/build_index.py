@@ -25,7 +25,8 @@ in [certified.csv](certified.csv). It skips those that it has done, unless their
 Certificates are not kept here: `verify --out` makes one afresh.
 
 Add `ONLY=n100-p6`, say, to rebuild a part. Every job has one core, unless its suite gives it more
-`threads`, as for most fronts at p = 10: on two cores, rebuild those with `ONLY=p10- WORKERS=1`. Each front is a
+`threads`, as for most fronts at p = 10: on two cores, rebuild those with `ONLY=p10- WORKERS=1`.
+Each front is a \
 [result.json](../docs/formats.md) that stands alone, so it can be checked, or used as a yardstick:
 
 ```sh
