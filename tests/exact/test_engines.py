@@ -153,5 +153,6 @@ def test_a_time_limit_gives_a_design_and_a_gap(name, engine):
     result = bx.solve(name, engine=engine, time_limit=0.5)
     assert result.status == "time_limit"
     assert result.open_steps
-    assert not any(point.proven for point in result.front)
+    at_floor = result.instance.floor[1] * (1 + result.settings["gap"])  # no search is needed there
+    assert not any(point.proven for point in result.front if point.G > at_floor)
     assert result.front[-1].G <= result.lower_bound.G * (1 + result.gap) * (1 + 1e-12)

@@ -11,6 +11,7 @@ import bilevel_exact as bx
 from bilevel_exact import tolerances
 from bilevel_exact.clock import Clock
 from bilevel_exact.exact.lattice import signs
+from bilevel_exact.exact.lattice.engine import LatticeEngine
 from bilevel_exact.exact.lattice.listing import Listing
 from bilevel_exact.exact.lattice.sign_bound import SignBound
 from bilevel_exact.exact.search import Search
@@ -105,6 +106,7 @@ def test_a_stopped_search_closes_nothing():
 def test_the_planner_proves_a_front_by_signs(name, monkeypatch):
     monkeypatch.setattr(signs, "suit", lambda _: True)
     monkeypatch.delattr(Listing, "__init__")
+    monkeypatch.setattr(LatticeEngine, "_hunt_at_g_end", lambda *_: None)
     monkeypatch.setattr(Annealer, "run", lambda *_: None)
     result = bx.solve(CASES[name].instance, threads=1)
     assert result.status == "optimal"
