@@ -113,7 +113,7 @@ class Annealer:
     def __init__(self, archive: Archive, relaxation: Relaxation, shares: Sequence[float]) -> None:
         self.archive, self.relaxation, self.shares = archive, relaxation, shares
         self._guides: dict[float, tuple[float, Ints]] = {}
-        self._pairs = close_pairs(archive.instance)
+        self._pairs: Ints | None = None  # found in the first run, as some sweeps have none
         self._ceiling = _CEILING * (archive.instance.p / archive.instance.n) ** 2
 
     def run(self, seconds: float, rng: np.random.Generator, run_all: Callable = map) -> None:
@@ -124,12 +124,13 @@ class Annealer:
         if not archive.points or len(self.relaxation.space) == 0 or clock.stopped:
             return
         self._relax()
+        pairs = self._pairs = close_pairs(instance) if self._pairs is None else self._pairs
         move_seconds = 4e-8 + 4e-9 * instance.p + 1.2e-10 * instance.p**2
         stages = max(12, round(seconds / len(self.shares) / _STAGE_SECONDS))
         moves = int(seconds / len(self.shares) / move_seconds / stages) + 1
 
         def run(share: float, rng: np.random.Generator) -> Chain:
-            return self._cool(share, stages, moves, rng)
+            return self._cool(share, stages, moves, pairs, rng)
 
         for chain in list(run_all(run, self.shares, rng.spawn(len(self.shares)))):
             if len(chain.witnesses.w) > len(archive.witnesses.w):
@@ -161,12 +162,14 @@ class Annealer:
                 ]
                 self._guides[share] = max(1.0, float(bound)), by_subject
 
-    def _cool(self, share: float, stages: int, moves: int, rng: np.random.Generator) -> Chain:
+    def _cool(
+        self, share: float, stages: int, moves: int, pairs: Ints, rng: np.random.Generator
+    ) -> Chain:
         archive, instance = self.archive, self.archive.instance
         clock = archive.clock.within(0.9 * archive.clock.remaining)
         start = archive.points[round((1 - share) * (len(archive.points) - 1))].allocation
         bound, tries = self._guides[share]
-        guides = bound, self._ceiling, tries, self._pairs
+        guides = bound, self._ceiling, tries, pairs
         chain = Chain(instance, archive.witnesses, start, share, rng, *guides)
         region = instance.region
         incomplete = bool(instance.terms.squared) or region.vertex_count > len(chain.witnesses.w)
