@@ -4,26 +4,26 @@
 program of the same kind with one variable fewer, and its `size` is its number of variables. This is
 the branching of Biq Mac (Rendl, Rinaldi and Wiegele, 2010). Variable 0 is always 1.
 
-**Bounding.** Let Q⁰ be Q with a zero diagonal, and let μ be any vector. If Q⁰ + diag(μ) is positive
-semidefinite, then x'Qx ≥ tr(Q) - sum(μ) at every x. The best μ solves the dual of the semidefinite
-relaxation, which replaces each variable by a unit vector. The mixing method (Wang, Chang and
-Kolter, 2017) solves that relaxation roughly, by coordinate descent, and so suggests μ. A Cholesky
-factorisation then proves the bound. The vectors therefore decide the speed of a search, and never
-its truth.
+**Bounding.** Let Q⁰ be Q with a zero diagonal. At each node the mixing method (mixing.py) solves the
+semidefinite relaxation roughly. The node's *slack* is how far the threshold lies above that
+relaxation's bound. If it is small, all the node's x are listed by an enumeration (enumeration.py),
+which usually finds none. Otherwise the node branches. Only an enumeration or a linear constraint
+ends a node, so the relaxation decides the speed of a search, and never its truth.
 
-Biq Mac strengthens the relaxation with triangle inequalities. They are left out here: on the
-published instances with 20 terms they raise the root's bound only as far as about 2,000 plain nodes
-do, and keeping the root's multipliers throughout the tree does not make it smaller.
+Biq Mac ends a node only once its slack is negative, which takes five or six more levels of
+branching. It also strengthens the relaxation with triangle inequalities. They are left out here: on
+the published instances with 20 terms, the root's multipliers did not make the tree smaller.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bilevel_exact.arrays import Floats, Ints
+from bilevel_exact.bqp.enumeration import TOO_MANY, Workspace, enumerate_below, write_solution
+from bilevel_exact.bqp.mixing import mixing_sweep
 from bilevel_exact.compiled import kernel, part
-from bilevel_exact.simd import WIDTH, load, store, total, zeros
-from bilevel_exact.tolerances import EPSILON
+from bilevel_exact.simd import load, store, total
 
 # The positions in `Cursor.counters`.
 SIZE = 0  # the number of variables of the current node
@@ -39,21 +39,25 @@ SIGN = 2
 PENDING = 3  # 1 if the side with the other sign has yet to be searched
 
 
-class MixingParameters(NamedTuple):
+class SearchParameters(NamedTuple):
     """These affect only the speed. They were tuned on the published instances with 20 terms."""
 
-    # How far past its best direction a vector is turned, as in successive over-relaxation.
-    momentum: float = 0.5
-    # After this many sweeps at one node, branching is cheaper than a closer relaxation.
-    max_sweeps: int = 20
-    # A factorisation is tried once a sweep changes the bound by less than this fraction of the
-    # bound's excess over the threshold.
-    converged_fraction: float = 0.03
+    # The sweeps of the mixing method at each node, which starts from its parent's vectors.
+    sweeps: int = 12
     # The power of a variable's dual value in its branching score.
     dual_power: int = 8
+    # The first value of `Cursor.reach`, and the factor by which one enumeration changes it.
+    first_reach: float = 4.0
+    reach_step: float = 1.02
+    # Only an enumeration whose slack is above this fraction of the reach changes the reach.
+    telling_slack: float = 0.75
+    # A node with at most this many variables is enumerated whatever its slack. At least 1.
+    always_enumerated: int = 4
+    # An enumeration should cost about this many times the rest of the work at its node.
+    enumeration_ratio: float = 5.0
 
 
-MIXING = MixingParameters()
+PARAMETERS = SearchParameters()
 
 
 class Cursor(NamedTuple):
@@ -73,8 +77,9 @@ class Cursor(NamedTuple):
         branches: The branch taken, by size.
         kept_form: The kept variable's row of `form` before the merge, by size.
         kept_sums: The same for `sums`.
-        duals: The length of each vector's gradient, which at the relaxation's optimum is μ.
-        factor: Space for a Cholesky factor, and for one of its columns in the last row.
+        duals: The length of each vector's gradient, from the last sweep of the mixing method.
+        reach: One number: a node is enumerated if its slack is at most this many mean duals. It
+            rises while enumerations are cheap, and falls while they are costly.
         counters: See the positions above.
         finished_fraction: One number: the fraction of the whole tree that this cursor has
             finished, where each side of a branch counts as half of its parent.
@@ -93,95 +98,11 @@ class Cursor(NamedTuple):
     kept_form: Floats
     kept_sums: Floats
     duals: Floats
-    factor: Floats
+    reach: Floats
     counters: Ints
     finished_fraction: Floats
     leaves: Ints
     greedy: bool
-
-
-@part
-def _combination(weights: Floats, row: int, matrix: Floats, column: int, count: int) -> Any:
-    """Return the sum over t < count of weights[row, t] * matrix[t, column : column + WIDTH].
-
-    It is taken as four partial sums, which the processor can work on side by side.
-    """
-    a = b = c = d = zeros(matrix)
-    for block in range(count // 4):
-        t = 4 * block
-        a += weights[row, t] * load(matrix, t, column)
-        b += weights[row, t + 1] * load(matrix, t + 1, column)
-        c += weights[row, t + 2] * load(matrix, t + 2, column)
-        d += weights[row, t + 3] * load(matrix, t + 3, column)
-    for t in range(count - count % 4, count):
-        a += weights[row, t] * load(matrix, t, column)
-    return (a + b) + (c + d)
-
-
-@kernel
-def mixing_sweep(form: Floats, vectors: Floats, duals: Floats, size: int) -> float:
-    """Turn each of the first `size` vectors against its gradient, and a little further.
-
-    The gradients' lengths are written to `duals`, and their sum is returned.
-    """
-    dual_sum = 0.0
-    for i in range(size):
-        gradient = _combination(form, i, vectors, 0, size)
-        old = load(vectors, i, 0)
-        dual = duals[i] = np.sqrt(total(gradient * gradient))
-        new = (-1 - MIXING.momentum) * gradient - MIXING.momentum * dual * old
-        if dual > 1e-100:  # a vanishing gradient has no direction
-            store(vectors, i, 0, 1 / np.sqrt(total(new * new)) * new)
-        dual_sum += dual
-    return dual_sum
-
-
-@part
-def _is_definite(cursor: Cursor, size: int, extra: float) -> bool:
-    """Return whether Cholesky's method succeeds on Q⁰ + diag(duals + extra).
-
-    The factor is upper triangular. What lies left of its diagonal is never read.
-    """
-    factor, column = cursor.factor, cursor.factor[-1:]
-    for i in range(size):
-        pivot = cursor.duals[i] + extra
-        for t in range(i):
-            column[0, t] = factor[t, i]
-            pivot -= factor[t, i] * factor[t, i]
-        if not pivot > 0:
-            return False
-        scale = 1 / np.sqrt(pivot)
-        for start in range((i + 1) // WIDTH * WIDTH, size, WIDTH):
-            rest = load(cursor.form, i, start) - _combination(column, 0, factor, start, i)
-            store(factor, i, start, scale * rest)
-    return True
-
-
-@part
-def _is_pruned(cursor: Cursor, size: int, threshold: float) -> bool:
-    """Return whether the node's x'Qx is proven to be at least `threshold` at every x.
-
-    That needs a μ with Q⁰ + diag(μ) positive semidefinite, whose sum is at most tr(Q) - threshold.
-    The duals are raised evenly until they have that sum, and the result is factorised.
-    """
-    # If a floating-point factorisation succeeds, x'(Q⁰ + diag(μ))x is at least
-    # -size * (size + 3) * sum(μ) * EPSILON / 2. The margin below is over twice that, which also
-    # covers the rounding in the few additions that make the sum of μ equal to `allowed`.
-    allowed = (cursor.traces[size] - threshold) * (1 - (size + 4) ** 2 * EPSILON)
-    previous = 0.0
-    converged_fraction = MIXING.converged_fraction
-    for _ in range(MIXING.max_sweeps):
-        dual_sum = mixing_sweep(cursor.form, cursor.vectors[size], cursor.duals, size)
-        cursor.counters[WORK] += size * (size + 32)
-        if dual_sum >= allowed:
-            return False
-        if abs(dual_sum - previous) < converged_fraction * (allowed - dual_sum):
-            cursor.counters[WORK] += size * size * (size + 128) // 48
-            if _is_definite(cursor, size, (allowed - dual_sum) / size):
-                return True
-            converged_fraction /= 3  # wait for a closer relaxation before the next attempt
-        previous = dual_sum
-    return False
 
 
 @part
@@ -212,7 +133,7 @@ def _choose_branch(cursor: Cursor, size: int) -> None:
     branch[KEPT], branch[DROPPED], branch[SIGN], branch[PENDING] = 0, size - 1, 1, 1
     for j in range(size):
         cosine = total(load(vectors, i, 0) * load(vectors, j, 0))
-        score = (duals[j] / duals[i]) ** MIXING.dual_power * (1.001 - cosine * cosine)
+        score = (duals[j] / duals[i]) ** PARAMETERS.dual_power * (1.001 - cosine * cosine)
         if j != i and score > best:
             best = score
             branch[KEPT], branch[DROPPED] = min(i, j), max(i, j)
@@ -271,29 +192,73 @@ def _branch(cursor: Cursor, size: int) -> None:
 
 
 @part
-def _record_leaf(cursor: Cursor) -> None:
-    """Write a leaf's x to the buffer, by undoing the merges from the leaf up to the root."""
-    x = cursor.leaves[cursor.counters[FOUND]]
-    x[0] = 1
-    for size in range(2, len(x) + 1):
-        branch = cursor.branches[size]
-        x[size - 1] = x[branch[DROPPED]]
+def _is_feasible(cursor: Cursor, size: int, x: Ints) -> bool:
+    """Return whether the node's variables meet every constraint with the values x."""
+    for constraint in range(len(cursor.low)):
+        value = 0.0
+        for i in range(size):
+            value += cursor.sums[i, constraint] * x[i]
+        if not cursor.low[constraint] <= value <= cursor.high[constraint]:
+            return False
+    return True
+
+
+@part
+def _undo_merges(cursor: Cursor, size: int, x: Ints) -> None:
+    """Turn the values of the node's variables, at the start of `x`, into those of the root's."""
+    for parent in range(size + 1, len(x) + 1):
+        branch = cursor.branches[parent]
+        x[parent - 1] = x[branch[DROPPED]]
         x[branch[DROPPED]] = branch[SIGN] * x[branch[KEPT]]
-    cursor.counters[FOUND] += 1
+
+
+@part
+def _record_solutions(cursor: Cursor, size: int, count: int, space: Workspace) -> bool:
+    """Add the enumeration's feasible solutions to the buffer; none, and False, if it overflows."""
+    found = cursor.counters[FOUND]
+    for k in range(count):
+        if found == len(cursor.leaves):
+            return False
+        x = cursor.leaves[found]
+        write_solution(space, size, k, x)
+        if _is_feasible(cursor, size, x):
+            _undo_merges(cursor, size, x)
+            found += 1
+    cursor.counters[FOUND] = found
+    return True
+
+
+@part
+def _is_solved(cursor: Cursor, size: int, threshold: float, space: Workspace) -> bool:
+    """Relax the node, and enumerate it if that promises to be cheap. Return whether it is done."""
+    dual_sum = 0.0
+    for _ in range(PARAMETERS.sweeps):
+        dual_sum = mixing_sweep(cursor.form, cursor.vectors[size], cursor.duals, size)
+    mixing_work = PARAMETERS.sweeps * size * (size + 32)
+    cursor.counters[WORK] += mixing_work
+    bound = threshold - cursor.traces[size]  # on x'Q⁰x
+    slack, reach = bound + dual_sum, cursor.reach[0] * dual_sum / size
+    if size > PARAMETERS.always_enumerated and slack > reach:
+        return False
+
+    count, listing_work = enumerate_below(cursor.form, cursor.duals, size, bound, space)
+    factor_work = size * size * (size + 256) // 64
+    cursor.counters[WORK] += factor_work + listing_work
+    if PARAMETERS.telling_slack * reach < slack <= reach:
+        fitting_work = PARAMETERS.enumeration_ratio * (mixing_work + factor_work)
+        too_costly = count == TOO_MANY or listing_work > fitting_work
+        cursor.reach[0] *= 1 / PARAMETERS.reach_step if too_costly else PARAMETERS.reach_step
+    return count != TOO_MANY and _record_solutions(cursor, size, count, space)
 
 
 @kernel
-def search(cursor: Cursor, threshold: float, work: int) -> bool:
-    """List the x with x'Qx below `threshold`, until `work` more is done or the buffer is full.
-
-    Returns True once the cursor's part of the tree is exhausted. The threshold may fall between
-    calls, but must not rise.
-    """
+def search(cursor: Cursor, threshold: float, work: int, space: Workspace) -> bool:
+    """Do the work of `tree.search`, with `space` for the enumerations."""
     state, root_size = cursor.counters, len(cursor.duals)
     stop = state[WORK] + work
     while state[SIZE] <= root_size:
         size = state[SIZE]
-        if state[WORK] >= stop or state[FOUND] == len(cursor.leaves):
+        if state[WORK] >= stop or 2 * state[FOUND] > len(cursor.leaves):
             return False
         if state[FINISHED]:  # go back to the parent, and on to its other side if that is pending
             state[SIZE] = size = size + 1
@@ -308,11 +273,7 @@ def search(cursor: Cursor, threshold: float, work: int) -> bool:
         else:
             state[NODES] += 1
             state[WORK] += 32 * size
-            feasible = _may_be_feasible(cursor, size)
-            # At a leaf x'Qx is the trace. The test is written so that a NaN loses no leaf.
-            if feasible and size == 1 and not cursor.traces[1] >= threshold:
-                _record_leaf(cursor)
-            if not feasible or size == 1 or _is_pruned(cursor, size, threshold):
+            if not _may_be_feasible(cursor, size) or _is_solved(cursor, size, threshold, space):
                 cursor.finished_fraction[0] += 0.5 ** (root_size - size)
                 state[FINISHED] = 1
                 continue

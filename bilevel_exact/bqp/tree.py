@@ -1,9 +1,9 @@
 """A binary quadratic program, a bound at its root, and searches that can be paused and split.
 
-kernel.py explains the method, and defines Q⁰ and the duals μ. A search is held by a `Cursor`:
+kernel.py explains the method, and mixing.py defines Q⁰ and the duals μ. A search is held by a `Cursor`:
 
     cursor = new_cursor(program, initial_vectors(n), buffer_size=100)
-    finished = kernel.search(cursor, threshold + program.margin, work)
+    finished = search(cursor, threshold + program.margin, work)
     x = take_leaves(cursor)
 
 `split` hands a part of a cursor's tree to a new cursor, so that threads can share one search.
@@ -17,6 +17,8 @@ import numpy as np
 from bilevel_exact import tolerances
 from bilevel_exact.arrays import Floats, Ints
 from bilevel_exact.bqp import kernel
+from bilevel_exact.bqp.enumeration import new_workspace
+from bilevel_exact.bqp.mixing import mixing_sweep
 from bilevel_exact.bqp.kernel import FINISHED, FOUND, NODES, PENDING, SIZE, WORK, Cursor
 from bilevel_exact.simd import WIDTH, aligned_zeros
 
@@ -57,7 +59,7 @@ def relax(form: Floats, vectors: Floats, sweeps: int) -> Floats:
     off_diagonal = _without_diagonal(form)
     duals = np.zeros(len(form))
     for _ in range(sweeps):
-        kernel.mixing_sweep(off_diagonal, vectors, duals, len(form))
+        mixing_sweep(off_diagonal, vectors, duals, len(form))
     return duals
 
 
@@ -81,7 +83,7 @@ def new_cursor(
     Args:
         program: The program to search.
         vectors: Where the root's relaxation starts, of shape (n, WIDTH).
-        buffer_size: The search pauses whenever it holds this many leaves.
+        buffer_size: The most leaves that it holds. The search pauses once it has over half.
         greedy: See `Cursor`.
     """
     size, constraints = len(program.form), len(program.low)
@@ -97,15 +99,24 @@ def new_cursor(
         kept_form=np.zeros((size + 1, size)),
         kept_sums=np.zeros((size + 1, constraints)),
         duals=np.zeros(size),
-        factor=aligned_zeros(size + 1, padded_size),
+        reach=np.full(1, kernel.PARAMETERS.first_reach),
         counters=np.array([size, 0, 0, 0, 0], dtype=np.int64),
         finished_fraction=np.zeros(1),
-        leaves=np.zeros((buffer_size, size), dtype=np.int64),
+        leaves=np.zeros((buffer_size, size), dtype=np.int8),
         greedy=greedy,
     )
     cursor.form[:, :size] = _without_diagonal(program.form)
     cursor.vectors[size] = vectors
     return cursor
+
+
+def search(cursor: Cursor, threshold: float, work: int) -> bool:
+    """List the x with x'Qx below `threshold`, until `work` more is done or the buffer fills up.
+
+    Returns True once the cursor's part of the tree is exhausted. The threshold may fall between
+    calls, but must not rise.
+    """
+    return kernel.search(cursor, threshold, work, new_workspace(len(cursor.form)))
 
 
 def take_leaves(cursor: Cursor) -> Ints:

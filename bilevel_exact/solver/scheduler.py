@@ -27,7 +27,7 @@ import numpy as np
 
 from bilevel_exact.arrays import Floats
 from bilevel_exact.fronts import staircase
-from bilevel_exact.solver.search import NARROWING_EFFORTS, Purpose, Search, guiding
+from bilevel_exact.solver.search import NARROWING_EFFORTS, OUT_OF_REACH, Purpose, Search, guiding
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,8 @@ class SchedulerParameters:
             may go into finding a cheaper partition.
         design_search_fraction: The fraction of the effort that goes into looking for designs in
             the steps that cannot be closed yet.
+        slice_fraction: While the gap is narrowed, the estimates are looked at again after this
+            fraction of the time that is affordable.
         staging_fraction: The fraction of the G end's time that goes into its stages first.
         stage_growth: From one stage of the G end to the next, the limit on I moves away from its
             floor by this factor. Each stage then costs about three times the one before.
@@ -56,6 +58,7 @@ class SchedulerParameters:
     trivial_builds: float = 12.0
     planning_fraction: float = 0.25
     design_search_fraction: float = 0.7
+    slice_fraction: float = 0.1
     staging_fraction: float = 0.12
     stage_growth: float = 1.1
     stages: int = 15
@@ -118,19 +121,26 @@ class Scheduler:
         # as if each thread had done a nominal second in each second of the wall clock.
         self._nominal_seconds = 0.2 * search.threads
         self._wall_seconds = 0.2
+        self._proof_seconds = 0.0  # what the final proof needed when it was last planned
 
         # The rest describes the present call of `solve`.
         self._purpose = Purpose.FINAL_PROOF
         self._effort = 0.0
         self._affordable = 0.0  # the longest search that may be started
+        self._runnable = 0.0  # the longest that is likely to be
         self._spent = 0.0
-        # The seconds spent on building tasks that were not affordable, less one build for each
-        # task that was. It limits further planning, and may be negative.
+        # The seconds spent on building tasks that were too long to run, less one build for each
+        # task that was not. It limits further planning, and may be negative.
         self._planning_debt = 0.0
 
     @property
     def _final(self) -> bool:
         return self._purpose is Purpose.FINAL_PROOF
+
+    @property
+    def _time_left(self) -> float:
+        """The nominal seconds that fit before the time limit, at the recent pace."""
+        return self.search.clock.remaining * self._nominal_seconds / self._wall_seconds
 
     def solve(self, steps: Floats, relative_gap: float, effort: float, purpose: Purpose) -> float:
         """Do one round's work on `steps`, as `Engine.solve` says, and return the seconds spent."""
@@ -140,16 +150,17 @@ class Scheduler:
         tasks.sort(key=lambda task: task.remaining_seconds)
 
         all_affordable = _total_seconds(tasks) <= self._affordable
-        if all_affordable:
-            budget = 2 * self._affordable  # the estimates may be too low
-        elif self._final:
-            budget = min(effort, self._affordable)
+        if not self._final:
+            unfinished = self._run_all(tasks) if all_affordable else tasks
+        elif all_affordable:
+            unfinished = self._run_cheapest(tasks, 2 * self._affordable)  # estimates may be too low
         else:
-            budget = 0.0  # the gap narrows only if every step is closed
-        unfinished = self._run_cheapest(tasks, budget)
+            unfinished = self._run_cheapest(tasks, min(effort, self._affordable))
 
         self._paused[purpose] = [task for task in self._paused[purpose] if task in unfinished]
         search.backlog = _total_seconds(unfinished)
+        if self._final:
+            self._proof_seconds = search.backlog
         if self._final and not all_affordable:
             for task in unfinished:
                 seconds = PARAMETERS.design_search_fraction * effort / len(unfinished)
@@ -162,8 +173,9 @@ class Scheduler:
         self._spent = 0.0
         self._planning_debt = 0.0
         efforts = PARAMETERS.final_proof_efforts if self._final else NARROWING_EFFORTS
-        time_left = self.search.clock.remaining * self._nominal_seconds / self._wall_seconds
-        self._affordable = min(effort * efforts, time_left)
+        self._affordable = self._runnable = min(effort * efforts, self._time_left)
+        if self._final and self._proof_seconds > OUT_OF_REACH * self._affordable:
+            self._runnable = min(effort, self._time_left)
 
     def _run_cheapest(self, tasks: list[Task], budget: float) -> list[Task]:
         """Run the sorted tasks while they fit `budget` seconds. Return those not finished."""
@@ -172,12 +184,26 @@ class Scheduler:
             if self.search.stopped or task.remaining_seconds > budget:
                 break
             before = self._spent
-            if self._final:
-                seconds = PARAMETERS.staging_fraction * task.remaining_seconds
-                self._search_g_end_in_stages(task, seconds)
+            self._search_g_end_in_stages(task, PARAMETERS.staging_fraction * task.remaining_seconds)
             if self._advance(task, budget):
                 unfinished.remove(task)
             budget -= self._spent - before
+        return unfinished
+
+    def _run_all(self, tasks: list[Task]) -> list[Task]:
+        """Run the tasks for as long as all of them seem to fit. Return those not finished.
+
+        The gap narrows only if every step is closed. So the longest task always goes next, for a
+        short while: a bad estimate is then found out before much time is lost.
+        """
+        unfinished = tasks.copy()
+        end = self._spent + 2 * self._affordable  # the estimates may be too low
+        while unfinished and not self.search.stopped:
+            if _total_seconds(unfinished) > min(end - self._spent, self._time_left):
+                break
+            longest = max(unfinished, key=lambda task: task.remaining_seconds)
+            if self._advance(longest, PARAMETERS.slice_fraction * self._affordable):
+                unfinished.remove(longest)
         return unfinished
 
     def _look_for_designs(self, task: Task, seconds: float) -> None:
@@ -273,7 +299,7 @@ class Scheduler:
         start = self._spent
         whole = self._new_task(steps, relative_gap)
         seconds = whole.remaining_seconds
-        if seconds > self._affordable:
+        if seconds > self._runnable:
             self._planning_debt += self._build_seconds + whole.spent
         else:
             self._planning_debt -= self._build_seconds  # a useful build earns another try

@@ -27,7 +27,8 @@ from bilevel_exact.fronts import staircase
 from bilevel_exact.fronts.result import unproven
 from bilevel_exact.geometry.patterns import patterns_of
 from bilevel_exact.solver.annealing import Annealer
-from bilevel_exact.solver.search import NARROWING_EFFORTS, Engine, Purpose, Search, guiding
+from bilevel_exact.solver.narrowing import GapTargets
+from bilevel_exact.solver.search import NARROWING_EFFORTS, OUT_OF_REACH, Engine, Purpose, Search, guiding
 from bilevel_exact.solver.tangent_planes import TangentPlanes
 
 
@@ -35,24 +36,22 @@ from bilevel_exact.solver.tangent_planes import TangentPlanes
 class SweepParameters:
     """These affect only the speed.
 
-    A **reduction** is the fraction of the proven gap that one attempt to narrow it would remove.
-
     Attributes:
         effort_growth: The factor by which the effort grows from round to round.
         annealing_fraction: The effort of annealing, as a fraction of the round's.
         relaxation_seconds: A round may spend this long on the relaxation, however short it is.
-        first_reduction: The reduction of the first attempt.
-        max_reduction: The largest reduction.
-        cost_exponent: An attempt's time grows about as this power of its reduction, or faster.
+        last_efforts: Once the time left is below this many efforts, and the final proof is out of
+            reach, one long attempt to narrow the gap gains more than several rounds would.
+        last_attempt_fraction: That attempt is aimed at this fraction of the time left, and no
+            attempt at more. The rest allows for the error in its estimate.
         max_refusals: A round ends once this many attempts have turned out too costly.
     """
 
     effort_growth: float = 2.0
     annealing_fraction: float = 0.3
     relaxation_seconds: float = 1.0
-    first_reduction: float = 0.5
-    max_reduction: float = 0.75
-    cost_exponent: int = 4
+    last_efforts: float = 16.0
+    last_attempt_fraction: float = 0.5
     max_refusals: int = 4
 
 
@@ -91,8 +90,7 @@ class Sweep:
         self.final_gap = _working_gap(gap, engine)
         self._annealer = Annealer(search.archive, search.relaxation, _WEIGHTS_ON_I[criterion])
         self._planes = TangentPlanes(search)
-        self._reduction = PARAMETERS.first_reduction
-        self._target_gap = np.inf  # of the attempt to narrow the gap that is under way, if any
+        self._targets = GapTargets(self.final_gap)
 
     def run(self) -> None:
         """Run rounds until the sweep is `finished`."""
@@ -106,16 +104,20 @@ class Sweep:
         while not self.finished:
             self.round(effort)
             # Near a time limit the rounds get shorter again, so that the last one is not wasted.
-            quarter_of_time_left = search.clock.remaining * search.threads / 4
-            effort = min(effort * PARAMETERS.effort_growth, quarter_of_time_left + 0.1)
+            effort = min(effort * PARAMETERS.effort_growth, self._effort_in_time_left / 4 + 0.1)
 
     def round(self, effort: float) -> None:
         """Do the three parts of one round."""
+        self.search.backlog = 0.0
         self.engine.solve(self.final_steps(), self.final_gap, effort, Purpose.FINAL_PROOF)
+        proof_needs = self.search.backlog
         if not self.finished:
             self.warm_up(PARAMETERS.annealing_fraction * effort)
         if not self.finished and self.search.archive.points:
-            self._narrow_gap(effort)
+            left = self._effort_in_time_left
+            is_late = left < PARAMETERS.last_efforts * effort
+            is_last = is_late and proof_needs > OUT_OF_REACH * left
+            self._narrow_gap(left if is_last else effort)
 
     def warm_up(self, seconds: float) -> None:
         """Anneal for `seconds`, and then close what lies below the relaxation's tangent planes."""
@@ -157,48 +159,39 @@ class Sweep:
         return corners[unproven(corners, proof, claimed_gap)] / (1 + relative_gap)
 
     def _narrow_gap(self, effort: float) -> None:
-        """Close the steps at ever smaller relative gaps, for as long as that fits `effort`.
-
-        After each attempt the reduction is adjusted, so that the next costs about one effort.
-        """
-        search = self.search
+        """Close the steps at ever smaller relative gaps, for as long as that fits `effort`."""
+        search, targets = self.search, self._targets
         effort_left = effort
         refusals = 0
         while effort_left > 0 and refusals < PARAMETERS.max_refusals and not self.finished:
-            target = self._choose_target_gap()
+            aim = min(effort, PARAMETERS.last_attempt_fraction * self._effort_in_time_left)
+            reported = search.proof.gap(search.archive.front(self.criterion), self.criterion)
+            target = targets.choose(reported - tolerances.ROUNDING - tolerances.TIE, aim)
+            if target is None:
+                return
             claimed_gap = target + 1.01 * tolerances.ALLOWANCE
             steps = self.open_steps(claimed_gap, target)
             search.backlog = 0.0
             if target <= self.final_gap or not len(steps):
                 # What is left of the gap is the width of brackets on G, which no step can narrow.
-                self._target_gap = np.inf
+                targets.abandon()
                 return
-            spent = self.engine.solve(steps, target, effort, Purpose.NARROW_GAP)
+            spent = self.engine.solve(steps, target, aim, Purpose.NARROW_GAP)
             if spent == 0:
+                targets.abandon()
                 return
             effort_left -= spent
+            targets.charge(spent)
 
             if not len(self.open_steps(claimed_gap, target)):
-                self._adjust_reduction(effort, spent)
-            elif not 0 < search.backlog <= min(NARROWING_EFFORTS * effort, search.clock.remaining):
-                # The attempt is given up. It is taken to cost at least four efforts.
+                targets.succeeded()
+            elif not 0 < search.backlog <= NARROWING_EFFORTS * aim or spent < search.backlog:
                 refusals += 1
-                self._adjust_reduction(effort, max(search.backlog, 4 * effort))
+                targets.failed(search.backlog)
 
-    def _choose_target_gap(self) -> float:
-        """Return the gap of the attempt that is under way, or begin one below the proven gap."""
-        search = self.search
-        reported = search.proof.gap(search.archive.front(self.criterion), self.criterion)
-        proven = reported - tolerances.ROUNDING - tolerances.TIE
-        if self._target_gap >= proven:
-            self._target_gap = proven - self._reduction * (proven - self.final_gap)
-        return self._target_gap
-
-    def _adjust_reduction(self, effort: float, cost: float) -> None:
-        """End an attempt that had this `cost`, and aim the next at costing `effort`."""
-        change = np.clip((effort / cost) ** (1 / PARAMETERS.cost_exponent), 0.25, 2)
-        self._reduction = min(PARAMETERS.max_reduction, self._reduction * change)
-        self._target_gap = np.inf
+    @property
+    def _effort_in_time_left(self) -> float:
+        return self.search.clock.remaining * self.search.threads
 
 
 def _working_gap(gap: float, engine: Engine) -> float:

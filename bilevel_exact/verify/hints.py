@@ -393,7 +393,7 @@ class HintMaker:
             )
             return HintPlan(hint, 100 * node_seconds if root > threshold else np.inf)
         cursor = bqp_tree.new_cursor(program, solver.vectors, 128, greedy=False)
-        bqp_kernel.search(cursor, threshold, PARAMETERS.bqp_probe)
+        bqp_tree.search(cursor, threshold, PARAMETERS.bqp_probe)
         finished = float(cursor.finished_fraction[0])
         nodes = cursor.counters[bqp_kernel.NODES] / finished if finished else np.inf
         return HintPlan(hint, node_seconds * nodes)

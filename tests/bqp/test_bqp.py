@@ -41,7 +41,7 @@ def listed(program, threshold, rng):
     leaves, fraction = [], 0.0
     while cursors:
         cursor = cursors.pop(rng.integers(len(cursors)))
-        finished = kernel.search(cursor, threshold + program.margin, rng.integers(1, 20_000))
+        finished = tree.search(cursor, threshold + program.margin, rng.integers(1, 20_000))
         leaves += map(tuple, tree.take_leaves(cursor))
         if finished:
             fraction += cursor.finished_fraction[0]

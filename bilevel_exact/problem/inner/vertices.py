@@ -293,7 +293,7 @@ class _VertexSearch:
         self.work += PARAMETERS.program_work
         while True:
             before = cursor.counters[kernel.WORK]
-            finished = kernel.search(cursor, margin - self._cutoff, PARAMETERS.slice_work)
+            finished = tree.search(cursor, margin - self._cutoff, PARAMETERS.slice_work)
             self.work += cursor.counters[kernel.WORK] - before
             x = tree.take_leaves(cursor)
             if len(x):

@@ -19,7 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bilevel_exact.arrays import Floats, Ints
-from bilevel_exact.bqp import kernel, tree
+from bilevel_exact.bqp import tree
 from bilevel_exact.bqp.kernel import NODES, SIZE, WORK, Cursor
 from bilevel_exact.clock import Clock
 from bilevel_exact.geometry.patterns import patterns_of
@@ -44,24 +44,29 @@ class BranchAndBoundParameters:
             sample from which the time left is estimated.
         max_leaves: The most leaves that a cursor holds.
         seconds_per_work: The time of one unit of the kernel's work.
+        screen_work: The work of screening a leaf, for each of its variables.
         seconds_per_offer: The time of one true evaluation of a design.
         turn_seconds: How long each cursor runs between two looks at the clock and the archive.
         estimation_turns: How often the estimate of a new tree's time is looked at.
         early_overestimate: The factor by which an early estimate can be too high.
         keep_factor: A tree whose search would take at most this many times as long as its
             estimation keeps what it has searched so far.
+        unseen_factor: A short sample usually misses the few subtrees that are far larger than the
+            rest. Its estimate is multiplied by this.
     """
 
     min_patterns: int = 64
     max_root_variables: int = 1000
     cursors: int = 12
-    max_leaves: int = 128
-    seconds_per_work: float = 6e-10
+    max_leaves: int = 1024
+    seconds_per_work: float = 5e-10
+    screen_work: int = 20
     seconds_per_offer: float = 1e-3
     turn_seconds: float = 0.015
     estimation_turns: int = 8
     early_overestimate: float = 300
     keep_factor: float = 4
+    unseen_factor: float = 1.7
 
 
 PARAMETERS = BranchAndBoundParameters()
@@ -88,6 +93,11 @@ def outperforms_lattice(space: Space) -> bool:
 def estimation_seconds(space: Space) -> float:
     """Return the time that it takes to estimate a tree's time: a dive or two by each cursor."""
     return 1e-2 + 3e-8 * float(space.counts.sum()) ** 3
+
+
+def evaluation_seconds(search: Search, leaves: int, offers: int = 0) -> float:
+    """Return the time that it takes to bound some leaves' criteria, and to offer some of them."""
+    return leaves * (2e-6 + 4e-8 * search.instance.p**2) + offers * PARAMETERS.seconds_per_offer
 
 
 def box_program(search: Search, steps: Floats, clock: Clock, root_only: bool = False) -> BoxProgram:
@@ -157,7 +167,6 @@ class BranchAndBound:
         self.nodes = 0
         self.spent = 0.0
         self._work = 0
-        self._seconds_per_leaf = 2e-5 + 2e-7 * search.instance.p**2
         self._under_way = False
         self._estimate = np.inf  # of the whole search's seconds, while it is not under way
         self._subtrees: list[_Subtree] = []  # those that are not finished
@@ -190,7 +199,7 @@ class BranchAndBound:
             if self.remaining_seconds > PARAMETERS.early_overestimate * affordable:
                 break
         if self.remaining_seconds > PARAMETERS.keep_factor * seconds:
-            self._give_up_cursors(self.remaining_seconds + self.spent)
+            self._give_up_cursors(PARAMETERS.unseen_factor * self.remaining_seconds + self.spent)
 
     def limit_to(self, steps: Floats, relative_gap: float) -> None:
         """Go on with only a part of the steps. What has been searched stays searched."""
@@ -209,10 +218,10 @@ class BranchAndBound:
             if search.stopped or self.spent >= end:
                 return False
             if not len(self._leaves):
-                self._take_turn(self.box_program.threshold(open_steps), end - self.spent)
+                self._take_turn(open_steps, end - self.spent)
             # If the clock stops first, some leaves are left, and so the steps stay open.
             self._leaves, offers = search.offer_best(self._leaves, self.steps, self.relative_gap)
-            self.spent += offers * PARAMETERS.seconds_per_offer
+            self.spent += evaluation_seconds(search, 0, offers)
             search.tick()
         return True
 
@@ -226,7 +235,7 @@ class BranchAndBound:
 
     def _start(self) -> None:
         """Put one cursor at the root. Its first turns are short, so that it splits near there."""
-        leaves_per_turn = 1 + PARAMETERS.turn_seconds / self._seconds_per_leaf
+        leaves_per_turn = 1 + PARAMETERS.turn_seconds / evaluation_seconds(self.search, 1)
         buffer_size = int(min(PARAMETERS.max_leaves, leaves_per_turn))
         program, vectors = self.box_program.program, self.box_program.vectors
         root = tree.new_cursor(program, vectors, buffer_size, greedy=False)
@@ -234,7 +243,7 @@ class BranchAndBound:
         self._turn_seconds = 10 * len(program.form) ** 2 * PARAMETERS.seconds_per_work
         self._under_way = True
 
-    def _take_turn(self, threshold: float, seconds: float) -> None:
+    def _take_turn(self, steps: Floats, seconds: float) -> None:
         """Run every cursor once, on the threads, for at most `seconds` in all."""
         if not self._under_way:
             self._start()
@@ -243,17 +252,23 @@ class BranchAndBound:
         seconds_each = min(self._turn_seconds, seconds / len(cursors))
         work = int(seconds_each / PARAMETERS.seconds_per_work) + 1
 
+        threshold = self.box_program.threshold(steps)
+
+        def run(cursor: Cursor) -> tuple[bool, Ints]:
+            finished = tree.search(cursor, threshold, work)
+            leaves = tree.take_leaves(cursor)
+            cursor.counters[WORK] += PARAMETERS.screen_work * leaves.size
+            return finished, self.box_program.screened(leaves, steps) if len(leaves) else leaves
+
         before = _total_counters(cursors)
-        finished = self.search.run_all(lambda one: kernel.search(one, threshold, work), cursors)
+        finished, passed = zip(*self.search.run_all(run, cursors), strict=True)
         done = _total_counters(cursors) - before
 
-        leaves = np.vstack([tree.take_leaves(cursor) for cursor in cursors])
-        self._leaves = self.box_program.allocations(leaves)
+        self._leaves = self.box_program.allocations(np.vstack(passed))
         self.nodes += int(done[NODES])
         self._work += int(done[WORK])
-        self.spent += (
-            float(done[WORK]) * PARAMETERS.seconds_per_work + len(leaves) * self._seconds_per_leaf
-        )
+        self.spent += float(done[WORK]) * PARAMETERS.seconds_per_work
+        self.spent += evaluation_seconds(self.search, len(self._leaves))
         outcomes = zip(self._subtrees, finished, strict=True)
         self._subtrees = [subtree for subtree, ended in outcomes if not ended]
         self._split_subtrees()

@@ -8,7 +8,8 @@ more, is at most the weighted slack. Written in the subjects' arms x, which are 
     x'Qx < threshold,
 
 and the package bqp/ lists the x that satisfy it. The weights decide the speed of a proof, never its
-truth. They are chosen by ascent on the semidefinite bound at the root of the tree.
+truth. They are chosen by ascent on the semidefinite bound at a few nodes some way down the tree. At
+the root the relaxation balances the tightest witnesses too easily, and gives them too little weight.
 
 That bound gives each variable a unit vector in place of its sign, and the *mixing method* improves
 those vectors one at a time. I and G are the average and the worst-case variance, a *witness* is a
@@ -17,6 +18,7 @@ subjects.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +47,9 @@ class AscentParameters:
         shortest_step: The ascent ends once the step has fallen below this.
         constraint_curvature: The curvature that is added across a tight linear constraint, as a
             multiple of Q's mean diagonal. More would slow the mixing method.
+        screened_witnesses: The number of witnesses that `screened` looks at.
+        sample_nodes: The number of nodes on whose relaxations the weights of a search are judged.
+        sample_depth: How many variables those nodes have fixed.
     """
 
     rounds: int = 30
@@ -55,6 +60,9 @@ class AscentParameters:
     longest_step: float = 2.0
     shortest_step: float = 0.01
     constraint_curvature: float = 2.0
+    screened_witnesses: int = 24
+    sample_nodes: int = 3
+    sample_depth: int = 7
 
 
 PARAMETERS = AscentParameters()
@@ -66,6 +74,14 @@ class _Iterate(NamedTuple):
     weights: Floats
     merit: float
     direction: Floats
+
+
+class _Screen(NamedTuple):
+    """One bound on its own. The columns on x give its linear term, and then what is squared."""
+
+    bound: int
+    columns: Floats
+    margin: float
 
 
 class BoxProgram:
@@ -108,16 +124,13 @@ class BoxProgram:
         self._pattern = np.repeat(np.arange(len(space)), space.counts)
         first_variable = 0 if space.interchangeable else 1
         self._variable = first_variable + np.arange(len(self._pattern))
-        # The matrix that takes x to (d, 1), where d is the sum of x over each pattern.
-        self._to_design = np.zeros((len(space) + 1, self._variable[-1] + 1))
-        self._to_design[self._pattern, self._variable] = 1
-        self._to_design[-1, 0] = 1
+        self._to_design = self._design_matrix()
 
         self.vectors = tree.initial_vectors(self._to_design.shape[1])
         self.weights = self._choose_weights(cutoffs_of(steps, 1).max(axis=0), clock, root_only)
         self.program = tree.BinaryProgram(self._form(self.weights), *self._linear_constraints())
         self._duals = tree.relax(self.program.form, self.vectors, PARAMETERS.last_sweeps)
-        self._margin = self.program.margin + self._rounding_in_form()
+        self._margin = self.program.margin + self._rounding_in_form(self.weights)
 
         # The scheduler keeps many programs at once, so each keeps only what a search needs.
         del self._to_design
@@ -126,9 +139,7 @@ class BoxProgram:
     def threshold(self, steps: Floats) -> float:
         """Return a value that x'Qx, as the kernel computes it, is below for designs in `steps`."""
         used = self.weights > 0  # an unused bound may have an infinite slack
-        slacks = self._bounds.slacks(self._bounds.cutoffs(steps))[:, used]
-        slacks = slacks + tolerances.RADIUS_MARGIN * np.abs(slacks)
-        return float((slacks @ self.weights[used]).max()) + self._margin
+        return float((self._slacks(steps)[:, used] @ self.weights[used]).max()) + self._margin
 
     def closed_by_root(self, steps: Floats) -> Floats:
         """Return the steps, each scaled down until the root's bound proves it empty, if it can."""
@@ -142,12 +153,50 @@ class BoxProgram:
                 boxes.append(scale * step)
         return np.array(boxes).reshape(-1, 2)
 
+    def screened(self, x: Ints, steps: Floats) -> Ints:
+        """Return the rows of x that also meet the bounds of the weightiest witnesses one by one.
+
+        Every design in `steps` does, and most other x below the threshold do not.
+        """
+        slacks = self._slacks(steps).max(axis=0)
+        points = x.astype(float)
+        for bound, columns, margin in self._screens:
+            products = points @ columns
+            terms = products[:, 0] + np.einsum("ij,ij->i", products[:, 1:], products[:, 1:])
+            points = points[~(terms >= slacks[bound] + margin)]
+        return points.astype(np.int8)
+
+    @cached_property
+    def _screens(self) -> list[_Screen]:
+        bounds, to_design = self._bounds.at(self._bounds.w), self._design_matrix()
+        screens = []
+        for bound in 1 + np.argsort(-self.weights[1:])[: PARAMETERS.screened_witnesses]:
+            rows = np.vstack([bounds.slopes[bound], bounds.rows_of(bound)]) @ to_design
+            # The rounding in the rows themselves, and then in their products with an x.
+            margin = self._rounding_in_form(np.eye(1, len(self.weights), bound)[0])
+            sizes = np.abs(rows).sum(axis=1)
+            margin += 3 * sum(rows.shape) * tolerances.EPSILON * (sizes[0] + sizes[1:] @ sizes[1:])
+            screens.append(_Screen(bound, np.ascontiguousarray(rows.T), margin))
+        return screens
+
+    def _slacks(self, steps: Floats) -> Floats:
+        """Return each step's slack for each bound, raised to allow for its rounding."""
+        slacks = self._bounds.slacks(self._bounds.cutoffs(steps))
+        return np.asarray(slacks + tolerances.RADIUS_MARGIN * np.abs(slacks))
+
     def allocations(self, x: Ints) -> Ints:
         """Return the allocation of all subjects, pinned ones too, for each row of variables."""
         free_subjects = np.argsort(self.patterns.pattern, kind="stable")[-len(self._variable) :]
         allocations = np.tile(self.patterns.pinned, (len(x), 1))
         allocations[:, free_subjects] = x[:, self._variable]
         return allocations
+
+    def _design_matrix(self) -> Floats:
+        """Return the matrix that takes x to (d, 1), where d is the sum of x over each pattern."""
+        matrix = np.zeros((len(self.space) + 1, self._variable[-1] + 1))
+        matrix[self._pattern, self._variable] = 1
+        matrix[-1, 0] = 1
+        return matrix
 
     def _linear_constraints(self) -> tuple[Ints, Ints, Ints]:
         """Return (sums, low, high): the space's limits, and an order among equal subjects.
@@ -192,7 +241,7 @@ class BoxProgram:
         form = self._to_design.T @ form @ self._to_design
         return np.asarray(form + form.T) / 2
 
-    def _rounding_in_form(self) -> float:
+    def _rounding_in_form(self, weights: Floats) -> float:
         """Return a bound on the error in x'Qx that comes from computing Q in floating point.
 
         Each square is a sum of products of the subjects' rows u, the weighted witnesses and the
@@ -202,7 +251,7 @@ class BoxProgram:
         space, bounds = self.space, self._bounds
         p = len(space.moments)
         inverse_norms = np.sqrt(space.weights[0]) * np.linalg.norm(bounds.inverses, 2, axis=(1, 2))
-        (witness_matrix,) = bounds.forms(self.weights)
+        (witness_matrix,) = bounds.forms(weights)
         magnitude = witness_matrix.trace() * inverse_norms.max() ** 2 * (p + 2 * np.sqrt(p)) ** 2
         additions = 4 * p + len(bounds.w) + len(space)
         return float(additions * tolerances.EPSILON * magnitude)
@@ -220,17 +269,30 @@ class BoxProgram:
         denominator = weights @ values - slack
         return float(weights @ (values**2 / cutoffs) / denominator) if denominator > 0 else 0.0
 
-    def _relaxed_terms(self) -> Floats:
-        """Return each bound's linear term plus square, under the semidefinite relaxation."""
-        vectors = self._to_design @ self.vectors
-        second_moments = vectors @ vectors.T  # of (d, 1), so the last row holds the means
+    def _sample_nodes(self, form: Floats) -> list[Floats]:
+        """Return matrices that take the variables of some typical nodes of the tree to x.
+
+        In each node, the variables with the longest rows of Q are fixed at random.
+        """
+        size, rng = len(form), np.random.default_rng(0)
+        depth = min(PARAMETERS.sample_depth, size // 8)
+        fixed = 1 + np.argsort(-np.linalg.norm(form[1:], axis=1))[:depth]
+        nodes = [np.delete(np.eye(size), fixed, axis=1) for _ in range(PARAMETERS.sample_nodes)]
+        for node in nodes:
+            node[fixed, 0] = rng.choice([-1, 1], depth)
+        return nodes
+
+    def _relaxed_terms(self, vectors: list[Floats]) -> Floats:
+        """Return each bound's linear term plus square, averaged over some nodes' relaxations."""
+        of_design = self._to_design @ np.hstack(vectors)
+        second_moments = of_design @ of_design.T / len(vectors)  # the last row holds the means
         return self._bounds.slopes @ second_moments[-1] + self._bounds.mean_squares(second_moments)
 
     def _choose_weights(self, box: Floats, clock: Clock, root_only: bool) -> Floats:
         """Return weights for a box, by gradient ascent on their logarithms.
 
-        The merit is the fraction of the weighted slack that the root's bound already uses up. With
-        `root_only`, it is the scale of the box that this bound closes. A bound's weight rises if
+        The merit is the fraction of the weighted slack that the sample nodes' bounds use up. With
+        `root_only`, it is the scale of the box that the root's bound closes. A bound's weight rises if
         the relaxation uses more of its slack than the merit says.
         """
         bounds, relaxed = self._bounds, self.relaxed
@@ -244,12 +306,18 @@ class BoxProgram:
         if not relaxed.ideal:  # at the relaxation's own weights the linear terms cancel
             weights = relaxed.weights / (relaxed.weights @ slacks) + 0.05 * weights
 
+        nodes, vectors = [np.eye(len(self.vectors))], [self.vectors]
+        if not root_only:
+            nodes = self._sample_nodes(self._form(weights))
+            vectors = [tree.initial_vectors(node.shape[1]) for node in nodes]
         best = None
         step = PARAMETERS.first_step
         for _ in range(PARAMETERS.rounds):
             sweeps = PARAMETERS.sweeps if best else PARAMETERS.first_sweeps
-            tree.relax(self._form(weights), self.vectors, sweeps)
-            terms = self._relaxed_terms()
+            form = self._form(weights)
+            for node, its_vectors in zip(nodes, vectors, strict=True):
+                tree.relax(node.T @ form @ node, its_vectors, sweeps)
+            terms = self._relaxed_terms(list(map(np.matmul, nodes, vectors)))
             merit = weights @ terms / (weights @ slacks)
             excess = terms - merit * slacks
             if root_only:

@@ -7,8 +7,8 @@ information matrix, and a *pattern* is a group of interchangeable subjects.
 A step's tree is that of the lattice, unless there are more moments than subjects. Then branch and
 bound on a binary quadratic program does better (`engines/bqp.py`). With continuous and categorical
 covariates together, meeting in the middle often does (`engines/halves/`). The scheduler decides
-which steps are searched when. Problems that are too large for all three get only a large
-neighbourhood search.
+which steps are searched when. Problems that are too large for all three get only a search for
+designs.
 """
 
 from collections.abc import Callable
@@ -25,7 +25,7 @@ from bilevel_exact.geometry.patterns import Patterns, patterns_of
 from bilevel_exact.geometry.reduction import Basis, has_lattice, kernel_first
 from bilevel_exact.geometry.relaxation import Relaxation, Relaxed
 from bilevel_exact.geometry.space import Space
-from bilevel_exact.solver.engines import bqp
+from bilevel_exact.solver.engines import bqp, bqp_designs
 from bilevel_exact.solver.engines.halves.division import Division, divisions
 from bilevel_exact.solver.engines.halves.plan import cheapest_plan
 from bilevel_exact.solver.engines.halves.search import MeetInTheMiddle
@@ -37,6 +37,8 @@ from bilevel_exact.solver.search import Purpose, Search, guiding
 
 # The fraction of the effort for large neighbourhood search, where whole trees are searched too.
 _NEIGHBOURHOOD_FRACTION = 0.25
+# The same for tabu search, which takes its place where branch and bound is used.
+_TABU_FRACTION = 0.7
 # A lattice search that costs less than building this many trees is not compared with any other.
 _SHORT_SEARCH = 6.0
 # A step's tree is tuned at once if it costs between these many rounds' efforts. The scheduler is
@@ -153,19 +155,10 @@ class LatticeEngine:
     def _look_for_designs(self, steps: Floats, relative_gap: float, effort: float) -> None:
         """Look for better designs in ways that the scheduler's tasks do not."""
         search, space = self.search, self.space
-        if self._uses_bqp and has_lattice(space) and not search.stopped:
-            # At the end of least G only a few moments must be small. So the lattice finds good
-            # designs there, even where it is of no use for a proof.
-            remaining = search.remaining(steps, relative_gap)
-            last, seconds = remaining[-1:], effort / max(len(remaining), 1)
-            if np.isinf(last[:, 0]).any() and seconds > building_seconds(len(space)):
-                allocation, basis = self.patterns.allocation, Basis.unit(space)
-                relaxed = search.relaxed(last)
-                pruned.search_pruned(
-                    search, space, allocation, basis, last, relative_gap, relaxed, seconds
-                )
+        if self._uses_bqp:
+            bqp_designs.look_for_designs(search, steps, relative_gap, _TABU_FRACTION * effort)
         # Freeing over half the patterns would gain little over a pruned search of them all.
-        if len(space.counts) > 2 * pruned.neighbourhood_size(space):
+        elif len(space.counts) > 2 * pruned.neighbourhood_size(space):
             fraction = _NEIGHBOURHOOD_FRACTION if self._can_prove else 1.0
             pruned.search_neighbourhoods(search, steps, relative_gap, fraction * effort)
 
