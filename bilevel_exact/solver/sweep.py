@@ -50,7 +50,7 @@ class SweepParameters:
     effort_growth: float = 2.0
     annealing_fraction: float = 0.3
     relaxation_seconds: float = 1.0
-    last_efforts: float = 16.0
+    last_efforts: float = 48.0
     last_attempt_fraction: float = 0.5
     max_refusals: int = 4
 

@@ -157,6 +157,6 @@ def test_several_comparisons_stay_with_the_lattice(options):
 def test_a_failed_choice_of_weights_loses_no_design(monkeypatch):
     case = CASES["mixed"]
     monkeypatch.setattr(bqp_bound, "PARAMETERS", bqp_bound.AscentParameters(first_step=np.nan))
-    monkeypatch.setattr(BoxProgram, "_relaxed_terms", lambda self: self._bounds.values * np.nan)
+    monkeypatch.setattr(BoxProgram, "_relaxed_terms", lambda self, _: self._bounds.values * np.nan)
     found = front_by_branch_and_bound(new_search(case.instance), just_around(case.front))
     assert found == pytest.approx(case.front, rel=1e-9)

@@ -59,7 +59,7 @@ class BranchAndBoundParameters:
     max_root_variables: int = 1000
     cursors: int = 12
     max_leaves: int = 1024
-    seconds_per_work: float = 5e-10
+    seconds_per_work: float = 5.5e-10
     screen_work: int = 20
     seconds_per_offer: float = 1e-3
     turn_seconds: float = 0.015

@@ -61,8 +61,8 @@ class AscentParameters:
     shortest_step: float = 0.01
     constraint_curvature: float = 2.0
     screened_witnesses: int = 24
-    sample_nodes: int = 3
-    sample_depth: int = 7
+    sample_nodes: int = 6
+    sample_depth: int = 8
 
 
 PARAMETERS = AscentParameters()
