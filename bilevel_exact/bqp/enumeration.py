@@ -30,8 +30,9 @@ class EnumerationParameters(NamedTuple):
 
     # The most partial vectors at one level. With more, the enumeration gives up.
     capacity: int = 32768
-    # The factor on the duals. Rough ones are too small to make Q⁰ + diag(μ) definite.
-    dual_factor: float = 1.012
+    # Rough duals are too small to make Q⁰ + diag(μ) definite. So their sum is raised by this many
+    # mean duals, and also by as much as the relaxation's bound has to spare.
+    dual_raise: float = 1.5
     # A pivot is at least this times the length of the rest of its row, which keeps R small.
     least_pivot: float = 0.55
 
@@ -136,10 +137,14 @@ def _write_row(form: Floats, space: Workspace, i: int, size: int) -> float:
 
 
 @subroutine
-def _factorise(form: Floats, duals: Floats, size: int, space: Workspace) -> float:
+def _factorise(form: Floats, duals: Floats, size: int, bound: float, space: Workspace) -> float:
     """Write R and its order by Cholesky's method, and return |R|²."""
+    dual_sum = 1e-200
     for i in range(size):
-        space.order[i], space.pivots[0, i] = i, PARAMETERS.dual_factor * duals[i]
+        dual_sum += duals[i]
+    raised = min(max(-bound / dual_sum, 1.0), 2.0) + PARAMETERS.dual_raise / size
+    for i in range(size):
+        space.order[i], space.pivots[0, i] = i, raised * duals[i]
     squared_norm = 0.0
     for i in range(size):
         _bring_forward(space, i, size)
@@ -216,7 +221,7 @@ def enumerate_below(
     Returns their number, or TOO_MANY, and the work done after the factorisation. `write_solution`
     gives the x themselves. One that exceeds the bound only by rounding may be among them.
     """
-    squared_norm = _factorise(form, duals, size, space)
+    squared_norm = _factorise(form, duals, size, bound, space)
     # Let γ be (size + 4)·EPSILON/2, and let s be the sum over R's rows of their magnitudes' squared
     # total, which is at most size·|R|². Then x'R'Rx is off by at most γs from the factorisation, a
     # computed sum of squares by 3γs, and the computed |R|² by 2γ|R|². The margin is twice that.

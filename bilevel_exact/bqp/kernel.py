@@ -4,8 +4,8 @@
 program of the same kind with one variable fewer, and its `size` is its number of variables. This is
 the branching of Biq Mac (Rendl, Rinaldi and Wiegele, 2010). Variable 0 is always 1.
 
-**Bounding.** Let Q⁰ be Q with a zero diagonal. At each node the mixing method (mixing.py) solves the
-semidefinite relaxation roughly. The node's *slack* is how far the threshold lies above that
+**Bounding.** Let Q⁰ be Q with a zero diagonal. At each node the mixing method (mixing.py) solves
+the semidefinite relaxation roughly. The node's *slack* is how far the threshold lies above that
 relaxation's bound. If it is small, all the node's x are listed by an enumeration (enumeration.py),
 which usually finds none. Otherwise the node branches. Only an enumeration or a linear constraint
 ends a node, so the relaxation decides the speed of a search, and never its truth.

@@ -1,6 +1,7 @@
 """A binary quadratic program, a bound at its root, and searches that can be paused and split.
 
-kernel.py explains the method, and mixing.py defines Q⁰ and the duals μ. A search is held by a `Cursor`:
+kernel.py explains the method, and mixing.py defines Q⁰ and the duals μ. A search is held by a
+`Cursor`:
 
     cursor = new_cursor(program, initial_vectors(n), buffer_size=100)
     finished = search(cursor, threshold + program.margin, work)
@@ -18,8 +19,8 @@ from bilevel_exact import tolerances
 from bilevel_exact.arrays import Floats, Ints
 from bilevel_exact.bqp import kernel
 from bilevel_exact.bqp.enumeration import new_workspace
-from bilevel_exact.bqp.mixing import mixing_sweep
 from bilevel_exact.bqp.kernel import FINISHED, FOUND, NODES, PENDING, SIZE, WORK, Cursor
+from bilevel_exact.bqp.mixing import mixing_sweep
 from bilevel_exact.simd import WIDTH, aligned_zeros
 
 

@@ -31,7 +31,8 @@ The proof that a box is empty:
     walk          a list of its solutions, as points of a lattice
     projections   what its solutions' halves must meet, each on its own and together
     grid          the pairs of points whose sum is short
-    bqp           a list of its solutions, by a semidefinite bound
+    triangular    a list of the signs at which a quadratic form is small
+    bqp           a list of the inequality's solutions, by branching down to those
     enumeration   a list of every design, for small problems
     screen        a fast test that a solution lies outside the box after all
     threads       the parts of a search, side by side
@@ -46,6 +47,7 @@ The outcome:
     statement     the problem and the claims in words
     verdict       `check`, the only function that can say "certified"
 
-A function whose name starts with `_guess` need not be read, and nor need a certificate. A bad guess
-costs time or leads to a refusal. It cannot make the checker accept a false claim.
+A function whose name starts with `_guess` need not be read, and nor need bqp_guesses.py or a
+certificate. A bad guess costs time or leads to a refusal. It cannot make the checker accept a false
+claim.
 """

@@ -8,9 +8,9 @@ THE RULE. A comparison that accepts a claim or discards a design is made on numb
 An interval is always finite. An operation that overflows, or that meets a NaN, raises `Undecided`,
 so no comparison ever sees such a value. Every operation allows for underflow.
 
-Three inner loops are too hot for intervals: those of walk.py, bqp.py and screen.py. Each runs on
-plain floats, against a threshold that has been moved by `rounding_bound` of the loop's own sums.
-That bound is derived beside the loop, and is itself computed with intervals.
+Three inner loops are too hot for intervals: those of walk.py, triangular.py and screen.py. Each
+runs on plain floats, against a threshold that has been moved by `rounding_bound` of the loop's own
+sums. That bound is derived beside the loop, and is itself computed with intervals.
 
 All other floats are guesses. A function marked `@guess` works on copies of its arguments, and the
 truth of a verdict does not depend on what it returns.

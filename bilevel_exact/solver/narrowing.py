@@ -1,7 +1,7 @@
 """Chooses the relative gaps at which the sweep closes its steps while a final proof is too costly.
 
-An *attempt* closes every step at one *target* gap. Its *reduction* is the fraction of the proven gap
-that it removes. An attempt reuses nothing of the one before, so the time is best spent on a few
+An *attempt* closes every step at one *target* gap. Its *reduction* is the fraction of the proven
+gap that it removes. An attempt reuses nothing of the one before, so the time is best spent on a few
 attempts whose costs grow geometrically. A tree's size is about exponential in the bound that it
 proves. So an attempt is taken to cost
 

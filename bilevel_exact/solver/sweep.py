@@ -28,7 +28,14 @@ from bilevel_exact.fronts.result import unproven
 from bilevel_exact.geometry.patterns import patterns_of
 from bilevel_exact.solver.annealing import Annealer
 from bilevel_exact.solver.narrowing import GapTargets
-from bilevel_exact.solver.search import NARROWING_EFFORTS, OUT_OF_REACH, Engine, Purpose, Search, guiding
+from bilevel_exact.solver.search import (
+    NARROWING_EFFORTS,
+    OUT_OF_REACH,
+    Engine,
+    Purpose,
+    Search,
+    guiding,
+)
 from bilevel_exact.solver.tangent_planes import TangentPlanes
 
 

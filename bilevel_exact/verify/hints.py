@@ -60,12 +60,13 @@ class HintParameters:
         leaf_seconds: Its time for each leaf, arm and term.
         halves_factor: Its time for meeting in the middle, as a multiple of the solver's.
         short_search: A lattice search that costs less than this many overheads is taken at once.
-        bqp_node_seconds: Its time for each node of a binary quadratic search of 100 variables.
+        bqp_work_seconds: Its time for each unit of the work of the solver's binary quadratic
+            search.
         design_seconds: Its time for each design and arm, when it lists them all.
         sample: The width of the sample that estimates the size of a lattice tree.
         tuning_sample: The same while a long search is tuned, to tell close estimates apart.
         tuning_fraction: The fraction of a long search's time that goes into tuning it first.
-        bqp_probe: The multiplications for which the solver's binary quadratic search is run, to
+        bqp_probe: The work for which the solver's binary quadratic search is run, to
             estimate the size of its tree.
         bqp_most_branched: With more variables, that search is used only if its root suffices.
         witnesses: How many of the points with the highest floors become witnesses.
@@ -82,12 +83,12 @@ class HintParameters:
     leaf_seconds: float = 3e-8
     halves_factor: float = 1.5
     short_search: float = 4.0
-    bqp_node_seconds: float = 1.5e-4
+    bqp_work_seconds: float = 1.5e-9
     design_seconds: float = 1e-6
     sample: int = 128
     tuning_sample: int = 768
     tuning_fraction: float = 0.1
-    bqp_probe: int = 100_000_000
+    bqp_probe: int = 200_000_000
     bqp_most_branched: int = 400
     witnesses: int = 256
     witnesses_if_slow: int = 32
@@ -386,17 +387,17 @@ class HintMaker:
 
         # The solver's own search, run for a moment, tells how large the tree is.
         program, threshold = solver.program, solver.threshold(boxes)
-        node_seconds = PARAMETERS.bqp_node_seconds * (len(program.form) / 100) ** 2
         if len(program.form) > PARAMETERS.bqp_most_branched:
             root = bqp_tree.root_bound(
                 program.form, bqp_tree.relax(program.form, solver.vectors, 1)
             )
-            return HintPlan(hint, 100 * node_seconds if root > threshold else np.inf)
-        cursor = bqp_tree.new_cursor(program, solver.vectors, 128, greedy=False)
+            root_seconds = PARAMETERS.bqp_work_seconds * len(program.form) ** 3
+            return HintPlan(hint, root_seconds if root > threshold else np.inf)
+        cursor = bqp_tree.new_cursor(program, solver.vectors, 2**15, greedy=False)
         bqp_tree.search(cursor, threshold, PARAMETERS.bqp_probe)
         finished = float(cursor.finished_fraction[0])
-        nodes = cursor.counters[bqp_kernel.NODES] / finished if finished else np.inf
-        return HintPlan(hint, node_seconds * nodes)
+        work = cursor.counters[bqp_kernel.WORK] / finished if finished else np.inf
+        return HintPlan(hint, PARAMETERS.bqp_work_seconds * work)
 
     # From the solver's terms to the checker's.
 

@@ -10,7 +10,8 @@ from inner_by_solver import worst_case_by_solver
 from oracle import Oracle, values
 
 import bilevel_exact as bx
-from bilevel_exact.bqp import kernel, tree
+from bilevel_exact.bqp import enumeration, mixing, tree
+from bilevel_exact.bqp.tabu import TabuSearch
 from bilevel_exact.clock import Clock
 from bilevel_exact.formulations.solver import Solver
 from bilevel_exact.problem.inner import region
@@ -33,11 +34,10 @@ def random_program(n, rng):
     )
 
 
-def listed(program, threshold, rng):
+def listed(program, threshold, rng, buffer_size=3):
     """The leaves, from cursors that are paused and split at random."""
-    cursors = [
-        tree.new_cursor(program, tree.initial_vectors(len(program.form)), 3, bool(rng.integers(2)))
-    ]
+    vectors = tree.initial_vectors(len(program.form))
+    cursors = [tree.new_cursor(program, vectors, buffer_size, bool(rng.integers(2)))]
     leaves, fraction = [], 0.0
     while cursors:
         cursor = cursors.pop(rng.integers(len(cursors)))
@@ -55,8 +55,12 @@ def listed(program, threshold, rng):
     return sorted(leaves)
 
 
+@pytest.mark.parametrize(("buffer_size", "capacity"), [(1, 32768), (3, 8), (200, 32768)])
 @pytest.mark.parametrize("n", [1, 2, 3, 7, 8, 9, 13, 17])
-def test_exactly_the_x_below_the_threshold_are_listed(n):
+def test_exactly_the_x_below_the_threshold_are_listed(n, buffer_size, capacity, monkeypatch):
+    monkeypatch.setattr(
+        enumeration, "PARAMETERS", enumeration.PARAMETERS._replace(capacity=capacity)
+    )
     rng, x = np.random.default_rng(n), all_x(n)
     for _ in range(12):
         program = random_program(n, rng)
@@ -64,7 +68,42 @@ def test_exactly_the_x_below_the_threshold_are_listed(n):
         allowed = ((program.low <= sums) & (sums <= program.high)).all(axis=1)
         last = np.sort(forms)[min(rng.integers(40), len(x) - 1)]
         expected = sorted(map(tuple, x[allowed & (forms <= last)]))
-        assert listed(program, np.nextafter(last, np.inf), rng) == expected
+        assert listed(program, np.nextafter(last, np.inf), rng, buffer_size) == expected
+
+
+@pytest.mark.parametrize("sizes", [(12, 11), (14, 14, 13, 14, 12), (13,) * 11], ids=str)
+def test_a_long_program_whose_blocks_can_be_listed_apart(sizes):
+    """Each block is tied to x[0] alone, so the values are sums of the blocks' own."""
+    rng, n = np.random.default_rng(len(sizes)), 1 + sum(sizes) - len(sizes)
+    form, best, start = np.zeros((n, n)), [((1,), 0.0)], 1
+    for size in sizes:
+        half = rng.integers(-9, 10, (size, size))
+        half[0] *= 4
+        places, x = np.r_[0, start : start + size - 1], all_x(size)
+        form[np.ix_(places, places)] += half + half.T
+        own = sorted(zip(((x @ (half + half.T)) * x).sum(axis=1), map(tuple, x), strict=True))[:60]
+        longer = [(head + tail[1:], a + b) for head, a in best for b, tail in own]
+        best, start = sorted(longer, key=lambda pair: pair[1])[:60], start + size - 1
+    threshold, order = best[-1][1] - 0.5, np.r_[0, 1 + rng.permutation(n - 1)]
+    expected = sorted(tuple(np.array(x)[order]) for x, value in best if value < threshold)
+    none = np.zeros(0, dtype=int)
+    program = tree.BinaryProgram(form[np.ix_(order, order)], np.zeros((0, n), int), none, none)
+    assert len(expected) > 20
+    assert listed(program, threshold, rng, 100) == expected
+
+
+def test_tabu_search_meets_the_least_value_and_nothing_above_its_threshold():
+    rng, x = np.random.default_rng(0), all_x(15)
+    form = (square := rng.normal(size=(15, 15))) + square.T
+    program = tree.BinaryProgram(form, np.ones((1, 15), dtype=int), np.array([-1]), np.array([1]))
+    true = np.sort(((x @ form) * x).sum(axis=1)[np.abs(x.sum(axis=1)) == 1])
+    walk = TabuSearch(program, rng)
+    found = np.vstack([walk.below((true[9] + true[10]) / 2, 5000) for _ in range(4)])
+    found_values = ((found @ form) * found).sum(axis=1)
+    assert (np.abs(found.sum(axis=1)) == 1).all()
+    assert (found[:, 0] == 1).all()
+    assert found_values.min() == pytest.approx(true[0])
+    assert found_values.max() <= true[9] + 1e-9
 
 
 def test_rounding_loses_no_leaf_where_the_bound_is_tight():
@@ -88,7 +127,7 @@ def test_a_sweep_is_its_numpy_twin():
     for i in range(11):
         gradient = form[i] @ twin - form[i, i] * twin[i]
         duals.append(np.linalg.norm(gradient))
-        turned = -gradient / duals[-1] + kernel.MIXING.momentum * (-gradient / duals[-1] - twin[i])
+        turned = -gradient / duals[-1] + mixing.MOMENTUM * (-gradient / duals[-1] - twin[i])
         twin[i] = turned / np.linalg.norm(turned)
     assert tree.relax(form, vectors, 1) == pytest.approx(duals)
     assert vectors == pytest.approx(twin)

@@ -1,6 +1,7 @@
 """Steps closed by branch and bound, against brute force and the unpruned tree."""
 
 import itertools
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,11 +16,13 @@ from bilevel_exact.fronts.archive import Archive
 from bilevel_exact.fronts.points import values_of
 from bilevel_exact.fronts.proof import Proof
 from bilevel_exact.solver.annealing import Annealer
-from bilevel_exact.solver.engines import bqp, bqp_bound
+from bilevel_exact.solver.engines import bqp, bqp_designs, bqp_weights
 from bilevel_exact.solver.engines.bqp_bound import BoxProgram
 from bilevel_exact.solver.engines.lattice.engine import LatticeEngine
 from bilevel_exact.solver.engines.lattice.enumeration import Enumeration
 from bilevel_exact.solver.search import Search
+
+LIBRARY = Path(bx.__file__).parent / "library"
 
 
 def new_search(instance, threads=1):
@@ -54,6 +57,7 @@ def test_the_unpruned_tree_gives_the_same_front(name, monkeypatch):
     case = CASES[name]
     pruned = front_by_branch_and_bound(new_search(case.instance, threads=2), staircase.EVERYTHING)
     monkeypatch.setattr(BoxProgram, "threshold", lambda *_: np.inf)
+    monkeypatch.setattr(BoxProgram, "screened", lambda _, x, steps: x)
     unpruned = front_by_branch_and_bound(new_search(case.instance), staircase.EVERYTHING)
     assert pruned == pytest.approx(unpruned, rel=1e-10)
     assert pruned == pytest.approx(case.front, rel=1e-9)
@@ -89,7 +93,7 @@ def test_the_root_and_a_small_tree_bound_the_least_I_at_p_20():
     assert (tree.remaining_seconds, search.proof.lower_bound[0] / floor) == pytest.approx(
         (0, 1.048)
     )
-    assert tree.nodes < 2000
+    assert tree.nodes < 100
 
 
 def test_a_stopped_search_closes_nothing():
@@ -156,7 +160,40 @@ def test_several_comparisons_stay_with_the_lattice(options):
 
 def test_a_failed_choice_of_weights_loses_no_design(monkeypatch):
     case = CASES["mixed"]
-    monkeypatch.setattr(bqp_bound, "PARAMETERS", bqp_bound.AscentParameters(first_step=np.nan))
-    monkeypatch.setattr(BoxProgram, "_relaxed_terms", lambda self, _: self._bounds.values * np.nan)
+    monkeypatch.setattr(bqp_weights, "PARAMETERS", bqp_weights.AscentParameters(first_step=np.nan))
+    monkeypatch.setattr(bqp_weights, "_mean_terms", lambda bounds, *_: bounds.values * np.nan)
     found = front_by_branch_and_bound(new_search(case.instance), just_around(case.front))
     assert found == pytest.approx(case.front, rel=1e-9)
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if CASES[name].instance.n <= 15])
+def test_the_screen_keeps_every_design_of_a_box(name):
+    case = CASES[name]
+    search = new_search(case.instance)
+    box = case.front[-1:] * 1.2
+    bound = bqp.box_program(search, box, search.clock)
+    form, sums, low, high = bound.program
+    x = np.array([(1, *rest) for rest in itertools.product((-1, 1), repeat=len(form) - 1)])
+    x = x[((low <= x @ sums.T) & (x @ sums.T <= high)).all(axis=1)]
+    inside = (np.array(bx.evaluate_many(case.instance, bound.allocations(x))) < box).all(axis=1)
+    assert inside.any()
+    assert set(map(tuple, x[inside])) <= set(map(tuple, bound.screened(x, box)))
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_tabu_search_finds_the_proven_least_I_at_p_20(threads):
+    proven = bx.read_result(LIBRARY / "table1-n100-p20-h2" / "solve-least-I").front[0]
+    search = new_search(bx.read_instance("table1:n100-p20-h2"), threads)
+    bqp_designs.look_for_designs(search, np.array([[1.01 * proven.I, np.inf]]), 0.0, 1.5)
+    search.release()
+    assert search.archive.points[0].I == pytest.approx(proven.I, rel=1e-12)
+
+
+@pytest.mark.parametrize("name", ["mixed, n = 18", "duplicates", "every constraint"])
+def test_tabu_search_offers_only_allowed_designs_and_closes_nothing(name):
+    case = CASES[name]
+    search = new_search(case.instance)
+    before = search.proof.boxes
+    bqp_designs.look_for_designs(search, staircase.EVERYTHING, 0.0, 0.1)
+    assert case.allowed(np.array([point.allocation for point in search.archive.points])).all()
+    assert (search.proof.boxes == before).all()

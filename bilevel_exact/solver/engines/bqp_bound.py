@@ -8,13 +8,10 @@ more, is at most the weighted slack. Written in the subjects' arms x, which are 
     x'Qx < threshold,
 
 and the package bqp/ lists the x that satisfy it. The weights decide the speed of a proof, never its
-truth. They are chosen by ascent on the semidefinite bound at a few nodes some way down the tree. At
-the root the relaxation balances the tightest witnesses too easily, and gives them too little weight.
+truth, and bqp_weights.py chooses them.
 
-That bound gives each variable a unit vector in place of its sign, and the *mixing method* improves
-those vectors one at a time. I and G are the average and the worst-case variance, a *witness* is a
-patient whose variance bounds G from below, and d is the sum of x over each *pattern* of equal
-subjects.
+I and G are the average and the worst-case variance, a *witness* is a patient whose variance bounds
+G from below, and d is the sum of x over each *pattern* of equal subjects.
 """
 
 from dataclasses import dataclass
@@ -31,49 +28,26 @@ from bilevel_exact.geometry.bounds import cutoffs_of
 from bilevel_exact.geometry.patterns import Patterns
 from bilevel_exact.geometry.relaxation import Relaxed
 from bilevel_exact.geometry.space import Space
+from bilevel_exact.solver.engines.bqp_weights import choose_weights, scale_with_slack
 
 
 @dataclass(frozen=True)
-class AscentParameters:
+class ProgramParameters:
     """These affect only the speed.
 
     Attributes:
-        rounds: The most changes of the weights.
-        first_sweeps: The mixing method's sweeps for the first weights.
-        sweeps: Its sweeps after each change of the weights.
-        last_sweeps: Its sweeps for the final weights.
-        first_step: The first step's length, in the logarithms of the weights.
-        longest_step: The step grows up to this while the ascent gains.
-        shortest_step: The ascent ends once the step has fallen below this.
+        root_sweeps: The sweeps of the mixing method (bqp/mixing.py) at the root.
         constraint_curvature: The curvature that is added across a tight linear constraint, as a
             multiple of Q's mean diagonal. More would slow the mixing method.
         screened_witnesses: The number of witnesses that `screened` looks at.
-        sample_nodes: The number of nodes on whose relaxations the weights of a search are judged.
-        sample_depth: How many variables those nodes have fixed.
     """
 
-    rounds: int = 30
-    first_sweeps: int = 50
-    sweeps: int = 10
-    last_sweeps: int = 150
-    first_step: float = 0.5
-    longest_step: float = 2.0
-    shortest_step: float = 0.01
+    root_sweeps: int = 200
     constraint_curvature: float = 2.0
     screened_witnesses: int = 24
-    sample_nodes: int = 6
-    sample_depth: int = 8
 
 
-PARAMETERS = AscentParameters()
-
-
-class _Iterate(NamedTuple):
-    """Some weights, their merit, and the direction in which their logarithms should move."""
-
-    weights: Floats
-    merit: float
-    direction: Floats
+PARAMETERS = ProgramParameters()
 
 
 class _Screen(NamedTuple):
@@ -126,10 +100,13 @@ class BoxProgram:
         self._variable = first_variable + np.arange(len(self._pattern))
         self._to_design = self._design_matrix()
 
-        self.vectors = tree.initial_vectors(self._to_design.shape[1])
-        self.weights = self._choose_weights(cutoffs_of(steps, 1).max(axis=0), clock, root_only)
+        box = cutoffs_of(steps, 1).max(axis=0)
+        self.weights = choose_weights(
+            self._bounds, relaxed, self._to_design, self._form, box, clock, root_only
+        )
         self.program = tree.BinaryProgram(self._form(self.weights), *self._linear_constraints())
-        self._duals = tree.relax(self.program.form, self.vectors, PARAMETERS.last_sweeps)
+        self.vectors = tree.initial_vectors(len(self.program.form))
+        self._duals = tree.relax(self.program.form, self.vectors, PARAMETERS.root_sweeps)
         self._margin = self.program.margin + self._rounding_in_form(self.weights)
 
         # The scheduler keeps many programs at once, so each keeps only what a search needs.
@@ -148,7 +125,7 @@ class BoxProgram:
         safe_bound = bound - 2 * (tolerances.RADIUS_MARGIN * abs(bound) + self._margin)
         boxes = []
         for step in steps:
-            scale = min(1.0, self._scale_with_slack(self.weights, safe_bound, step))
+            scale = min(1.0, scale_with_slack(self._bounds, self.weights, safe_bound, step))
             if scale > 0 and self.threshold(scale * step[None]) <= bound:
                 boxes.append(scale * step)
         return np.array(boxes).reshape(-1, 2)
@@ -255,83 +232,3 @@ class BoxProgram:
         magnitude = witness_matrix.trace() * inverse_norms.max() ** 2 * (p + 2 * np.sqrt(p)) ** 2
         additions = 4 * p + len(bounds.w) + len(space)
         return float(additions * tolerances.EPSILON * magnitude)
-
-    def _scale_with_slack(self, weights: Floats, slack: float, step: Floats) -> float:
-        """Return the factor on `step` at which its weighted slack is `slack`, or 0 if none is.
-
-        This inverts the two formulas of `QuadraticBounds.slacks`.
-        """
-        used = weights > 0
-        cutoffs = self._bounds.cutoffs(step[None])[0, used]
-        weights, values = weights[used], self._bounds.values[used]
-        if not self._bounds.jensen.all():
-            return float((slack + weights @ values) / (weights @ cutoffs))
-        denominator = weights @ values - slack
-        return float(weights @ (values**2 / cutoffs) / denominator) if denominator > 0 else 0.0
-
-    def _sample_nodes(self, form: Floats) -> list[Floats]:
-        """Return matrices that take the variables of some typical nodes of the tree to x.
-
-        In each node, the variables with the longest rows of Q are fixed at random.
-        """
-        size, rng = len(form), np.random.default_rng(0)
-        depth = min(PARAMETERS.sample_depth, size // 8)
-        fixed = 1 + np.argsort(-np.linalg.norm(form[1:], axis=1))[:depth]
-        nodes = [np.delete(np.eye(size), fixed, axis=1) for _ in range(PARAMETERS.sample_nodes)]
-        for node in nodes:
-            node[fixed, 0] = rng.choice([-1, 1], depth)
-        return nodes
-
-    def _relaxed_terms(self, vectors: list[Floats]) -> Floats:
-        """Return each bound's linear term plus square, averaged over some nodes' relaxations."""
-        of_design = self._to_design @ np.hstack(vectors)
-        second_moments = of_design @ of_design.T / len(vectors)  # the last row holds the means
-        return self._bounds.slopes @ second_moments[-1] + self._bounds.mean_squares(second_moments)
-
-    def _choose_weights(self, box: Floats, clock: Clock, root_only: bool) -> Floats:
-        """Return weights for a box, by gradient ascent on their logarithms.
-
-        The merit is the fraction of the weighted slack that the sample nodes' bounds use up. With
-        `root_only`, it is the scale of the box that the root's bound closes. A bound's weight rises if
-        the relaxation uses more of its slack than the merit says.
-        """
-        bounds, relaxed = self._bounds, self.relaxed
-        cutoffs = bounds.cutoffs(box[None])[0]
-        only_I = np.eye(len(cutoffs))[0]
-        if np.isinf(box[1]):
-            return only_I
-        slacks = np.maximum(bounds.slacks(cutoffs), tolerances.RESOLUTION * bounds.values)
-        witnesses = len(bounds.w)
-        weights = np.append(1, np.full(witnesses, 0.2 / witnesses)) / slacks
-        if not relaxed.ideal:  # at the relaxation's own weights the linear terms cancel
-            weights = relaxed.weights / (relaxed.weights @ slacks) + 0.05 * weights
-
-        nodes, vectors = [np.eye(len(self.vectors))], [self.vectors]
-        if not root_only:
-            nodes = self._sample_nodes(self._form(weights))
-            vectors = [tree.initial_vectors(node.shape[1]) for node in nodes]
-        best = None
-        step = PARAMETERS.first_step
-        for _ in range(PARAMETERS.rounds):
-            sweeps = PARAMETERS.sweeps if best else PARAMETERS.first_sweeps
-            form = self._form(weights)
-            for node, its_vectors in zip(nodes, vectors, strict=True):
-                tree.relax(node.T @ form @ node, its_vectors, sweeps)
-            terms = self._relaxed_terms(list(map(np.matmul, nodes, vectors)))
-            merit = weights @ terms / (weights @ slacks)
-            excess = terms - merit * slacks
-            if root_only:
-                merit = self._scale_with_slack(weights, weights @ terms, box)
-                if merit > 0:
-                    excess = terms - bounds.slacks(merit * cutoffs)
-            if best is None or merit >= best.merit:
-                best = _Iterate(weights, merit, np.clip(2 * excess / slacks, -1, 1))
-                step = min(PARAMETERS.longest_step, 1.5 * step)
-            else:
-                step /= 3
-            weights = best.weights * np.exp(step * best.direction)
-            if clock.stopped or step < PARAMETERS.shortest_step:
-                break
-        assert best is not None
-        weights = best.weights / (best.weights @ slacks)
-        return weights if np.isfinite(weights).all() else only_I
