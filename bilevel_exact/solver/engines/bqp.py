@@ -47,8 +47,11 @@ class BranchAndBoundParameters:
         screen_work: The work of screening a leaf, for each of its variables.
         seconds_per_offer: The time of one true evaluation of a design.
         turn_seconds: How long each cursor runs between two looks at the clock and the archive.
-        estimation_turns: How often the estimate of a new tree's time is looked at.
-        early_overestimate: The factor by which an early estimate can be too high.
+        estimation_turns: The first turn of an estimation is this many times shorter than the whole.
+        sample_fractions: An estimation may take these fractions of the tree's time and of the
+            round's effort.
+        far_beyond: It ends at once if the tree seems to need this many efforts. An early estimate
+            can be too high by a large factor.
         keep_factor: A tree whose search would take at most this many times as long as its
             estimation keeps what it has searched so far.
         unseen_factor: A short sample usually misses the few subtrees that are far larger than the
@@ -64,9 +67,10 @@ class BranchAndBoundParameters:
     seconds_per_offer: float = 1e-3
     turn_seconds: float = 0.015
     estimation_turns: int = 8
-    early_overestimate: float = 300
+    sample_fractions: tuple[float, float] = (0.03, 0.002)
+    far_beyond: float = 300
     keep_factor: float = 4
-    unseen_factor: float = 1.7
+    unseen_factor: float = 1.4
 
 
 PARAMETERS = BranchAndBoundParameters()
@@ -186,19 +190,25 @@ class BranchAndBound:
         work = sum(one.fraction_left * one.work / one.fraction_done for one in begun)
         return float(work * self.spent / self._work * left / left_of_begun)
 
-    def estimate(self, seconds: float, affordable: float) -> None:
-        """Search for `seconds` to estimate the whole time; less if it is far beyond `affordable`.
+    def estimate(self, seconds: float, effort: float) -> None:
+        """Search for a moment, to estimate the whole time.
+
+        That is `seconds`, or longer if both the tree and the round's `effort` are large. It is less
+        if the tree is far beyond that effort.
 
         A costly tree then gives up its cursors, and will start again if it is ever searched. Most
         trees that are estimated never are, and together their cursors would fill the memory.
         """
-        for _ in range(PARAMETERS.estimation_turns):
-            if self.advance(seconds / PARAMETERS.estimation_turns):
+        sample = seconds
+        while self.spent < sample:
+            if self.advance(max(seconds / PARAMETERS.estimation_turns, self.spent / 2)):
                 self._give_up_cursors(0.0)
                 return
-            if self.remaining_seconds > PARAMETERS.early_overestimate * affordable:
+            if self.search.stopped or self.remaining_seconds > PARAMETERS.far_beyond * effort:
                 break
-        if self.remaining_seconds > PARAMETERS.keep_factor * seconds:
+            of_tree, of_effort = PARAMETERS.sample_fractions
+            sample = max(seconds, min(of_tree * self.remaining_seconds, of_effort * effort))
+        if self.remaining_seconds > PARAMETERS.keep_factor * sample:
             self._give_up_cursors(PARAMETERS.unseen_factor * self.remaining_seconds + self.spent)
 
     def limit_to(self, steps: Floats, relative_gap: float) -> None:

@@ -38,7 +38,7 @@ from bilevel_exact.solver.search import Purpose, Search, guiding
 # The fraction of the effort for large neighbourhood search, where whole trees are searched too.
 _NEIGHBOURHOOD_FRACTION = 0.25
 # The same for tabu search, which takes its place where branch and bound is used.
-_TABU_FRACTION = 0.7
+_TABU_FRACTION = 0.5
 # A lattice search that costs less than building this many trees is not compared with any other.
 _SHORT_SEARCH = 6.0
 # A step's tree is tuned at once if it costs between these many rounds' efforts. The scheduler is
@@ -157,10 +157,28 @@ class LatticeEngine:
         search, space = self.search, self.space
         if self._uses_bqp:
             bqp_designs.look_for_designs(search, steps, relative_gap, _TABU_FRACTION * effort)
+            self._look_at_g_end(steps, relative_gap, effort)
         # Freeing over half the patterns would gain little over a pruned search of them all.
         elif len(space.counts) > 2 * pruned.neighbourhood_size(space):
             fraction = _NEIGHBOURHOOD_FRACTION if self._can_prove else 1.0
             pruned.search_neighbourhoods(search, steps, relative_gap, fraction * effort)
+
+    def _look_at_g_end(self, steps: Floats, relative_gap: float, effort: float) -> None:
+        """Run a pruned lattice search of the step that limits only G, for its share of `effort`.
+
+        Where G can come very near its floor, a few moments must be tiny. The lattice finds such
+        designs better than a local search does, even where it is of no use for a proof.
+        """
+        search, space = self.search, self.space
+        remaining = search.remaining(steps, relative_gap)
+        last, seconds = remaining[-1:], effort / max(len(remaining), 1)
+        is_worthwhile = has_lattice(space) and seconds > building_seconds(len(space))
+        if is_worthwhile and np.isinf(last[:, 0]).any() and not search.stopped:
+            allocation, basis = self.patterns.allocation, Basis.unit(space)
+            relaxed = search.relaxed(last)
+            pruned.search_pruned(
+                search, space, allocation, basis, last, relative_gap, relaxed, seconds
+            )
 
 
 def _with_outlier_placed(
