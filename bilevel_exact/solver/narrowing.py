@@ -60,7 +60,7 @@ class GapTargets:
         """
         if self._target < proven:
             return self._target
-        if aim < PARAMETERS.least_growth * self._last_cost:
+        if aim <= PARAMETERS.least_growth * self._last_cost:
             return None
         self._aim, self._spent = aim, 0.0
         reduction = math.log(aim / self._base_cost) / self._steepness

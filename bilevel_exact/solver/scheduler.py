@@ -27,7 +27,7 @@ import numpy as np
 
 from bilevel_exact.arrays import Floats
 from bilevel_exact.fronts import staircase
-from bilevel_exact.solver.search import NARROWING_EFFORTS, OUT_OF_REACH, Purpose, Search, guiding
+from bilevel_exact.solver.search import NARROWING_EFFORTS, Purpose, Search, guiding
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,8 @@ class SchedulerParameters:
         final_proof_efforts: A final proof is started if it costs at most this many times the
             round's effort. The factor is large because its work is never done again, whereas the
             rounds before it only make it cheaper.
+        out_of_reach: If it last cost this many times that, then planning looks only for the parts
+            of it that fit one effort.
         trivial_builds: A search that costs less than this many builds is run at once, without a
             look at its halves. Threads share a search, but not a build.
         planning_fraction: The fraction of a search's time, or of the effort if that is less, that
@@ -55,10 +57,11 @@ class SchedulerParameters:
     """
 
     final_proof_efforts: float = 16.0
+    out_of_reach: float = 8.0
     trivial_builds: float = 12.0
     planning_fraction: float = 0.25
     design_search_fraction: float = 0.7
-    slice_fraction: float = 0.1
+    slice_fraction: float = 0.2
     staging_fraction: float = 0.12
     stage_growth: float = 1.1
     stages: int = 15
@@ -174,7 +177,7 @@ class Scheduler:
         self._planning_debt = 0.0
         efforts = PARAMETERS.final_proof_efforts if self._final else NARROWING_EFFORTS
         self._affordable = self._runnable = min(effort * efforts, self._time_left)
-        if self._final and self._proof_seconds > OUT_OF_REACH * self._affordable:
+        if self._final and self._proof_seconds > PARAMETERS.out_of_reach * self._affordable:
             self._runnable = min(effort, self._time_left)
 
     def _run_cheapest(self, tasks: list[Task], budget: float) -> list[Task]:
@@ -194,16 +197,25 @@ class Scheduler:
         """Run the tasks for as long as all of them seem to fit. Return those not finished.
 
         The gap narrows only if every step is closed. So the longest task always goes next, for a
-        short while: a bad estimate is then found out before much time is lost.
+        short while: a bad estimate is then found out before much time is lost. An estimate can also
+        leap while a search is in a dense part of its tree. So it is believed only up to twice the
+        time that the task was first given, or has taken.
         """
+        given = {task: task.remaining_seconds for task in tasks}
+        taken = dict.fromkeys(tasks, 0.0)
+
+        def believed(task: Task) -> float:
+            return min(task.remaining_seconds, 2 * max(given[task], taken[task]))
+
         unfinished = tasks.copy()
         end = self._spent + 2 * self._affordable  # the estimates may be too low
         while unfinished and not self.search.stopped:
-            if _total_seconds(unfinished) > min(end - self._spent, self._time_left):
+            if sum(map(believed, unfinished)) > min(end - self._spent, self._time_left):
                 break
-            longest = max(unfinished, key=lambda task: task.remaining_seconds)
+            longest, before = max(unfinished, key=believed), self._spent
             if self._advance(longest, PARAMETERS.slice_fraction * self._affordable):
                 unfinished.remove(longest)
+            taken[longest] += self._spent - before
         return unfinished
 
     def _look_for_designs(self, task: Task, seconds: float) -> None:

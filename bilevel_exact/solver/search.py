@@ -32,9 +32,6 @@ from bilevel_exact.problem.evaluation import lower_bounds
 
 # Steps that only narrow the gap are searched if they cost at most this many times a round's effort.
 NARROWING_EFFORTS = 2.0
-# A final proof that needs this many times the time at hand will not fit it, even once better
-# designs have been found.
-OUT_OF_REACH = 8.0
 
 
 class Purpose(Enum):

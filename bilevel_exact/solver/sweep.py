@@ -28,14 +28,7 @@ from bilevel_exact.fronts.result import unproven
 from bilevel_exact.geometry.patterns import patterns_of
 from bilevel_exact.solver.annealing import Annealer
 from bilevel_exact.solver.narrowing import GapTargets
-from bilevel_exact.solver.search import (
-    NARROWING_EFFORTS,
-    OUT_OF_REACH,
-    Engine,
-    Purpose,
-    Search,
-    guiding,
-)
+from bilevel_exact.solver.search import NARROWING_EFFORTS, Engine, Purpose, Search, guiding
 from bilevel_exact.solver.tangent_planes import TangentPlanes
 
 
@@ -49,7 +42,9 @@ class SweepParameters:
         relaxation_seconds: A round may spend this long on the relaxation, however short it is.
         last_efforts: Once the time left is below this many efforts, and the final proof is out of
             reach, one long attempt to narrow the gap gains more than several rounds would.
-        last_attempt_fraction: That attempt is aimed at this fraction of the time left, and no
+        efforts_per_gain: With k times this many efforts left, better designs may make the final
+            proof k times shorter.
+        last_attempt_fraction: The long attempt is aimed at this fraction of the time left, and no
             attempt at more. The rest allows for the error in its estimate.
         max_refusals: A round ends once this many attempts have turned out too costly.
     """
@@ -58,6 +53,7 @@ class SweepParameters:
     annealing_fraction: float = 0.3
     relaxation_seconds: float = 1.0
     last_efforts: float = 48.0
+    efforts_per_gain: float = 8.0
     last_attempt_fraction: float = 0.5
     max_refusals: int = 4
 
@@ -122,9 +118,7 @@ class Sweep:
             self.warm_up(PARAMETERS.annealing_fraction * effort)
         if not self.finished and self.search.archive.points:
             left = self._effort_in_time_left
-            is_late = left < PARAMETERS.last_efforts * effort
-            is_last = is_late and proof_needs > OUT_OF_REACH * left
-            self._narrow_gap(left if is_last else effort)
+            self._narrow_gap(left if _is_time_to_settle(proof_needs, left, effort) else effort)
 
     def warm_up(self, seconds: float) -> None:
         """Anneal for `seconds`, and then close what lies below the relaxation's tangent planes."""
@@ -199,6 +193,17 @@ class Sweep:
     @property
     def _effort_in_time_left(self) -> float:
         return self.search.clock.remaining * self.search.threads
+
+
+def _is_time_to_settle(proof_needs: float, left: float, effort: float) -> bool:
+    """Return whether to give up the final proof, and to spend the effort `left` on the gap.
+
+    Better designs may still shorten the proof. The less time is left to find them, the less they
+    can be expected to.
+    """
+    efforts_left = left / effort
+    hoped_for_gain = max(1.0, efforts_left / PARAMETERS.efforts_per_gain)
+    return efforts_left < PARAMETERS.last_efforts and proof_needs > hoped_for_gain * left
 
 
 def _working_gap(gap: float, engine: Engine) -> float:

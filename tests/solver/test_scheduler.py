@@ -97,10 +97,20 @@ def test_an_underestimated_search_is_resumed(planned):
 def test_a_search_that_narrows_the_gap_falls_back_to_a_wider_one(planned):
     scheduler, steps, tasks = planned(lambda steps: 1.0, cost=60.0)
     scheduler.solve(steps[:1] / 1.001, 1e-3, 1, Purpose.NARROW_GAP)
-    assert scheduler.search.backlog == 56
+    wasted = tasks[0].spent
+    assert 1 < wasted < 2  # its estimate, but not the whole budget of four efforts
+    assert scheduler.search.backlog == pytest.approx(60 - wasted)
     scheduler.solve(steps[:1] / 1.002, 2e-3, 1, Purpose.NARROW_GAP)
-    assert [task.spent for task in tasks] == [4.5, 0]
+    assert [task.spent for task in tasks] == [wasted + 0.5, 0]
     assert scheduler.search.proof.boxes[0, 0] == steps[0, 0] / 1.002
+
+
+def test_an_estimate_that_leaps_does_not_end_a_search_that_is_on_time(planned, monkeypatch):
+    scheduler, steps, _ = planned(lambda steps: 1.0)
+    leaping = property(lambda task: 1e6 if 0 < task.spent < 0.9 else task.cost - task.spent)
+    monkeypatch.setattr(MadeUpTask, "remaining_seconds", leaping)
+    scheduler.solve(steps[:1] / 1.001, 1e-3, 1, Purpose.NARROW_GAP)
+    assert not len(scheduler.search.remaining(steps[:1] / 1.001, 1e-3))
 
 
 @pytest.mark.parametrize(("paces", "started"), [((0.5, 2.0), True), ((2.0, 0.5), False)])
