@@ -38,8 +38,9 @@ class SchedulerParameters:
         final_proof_efforts: A final proof is started if it costs at most this many times the
             round's effort. The factor is large because its work is never done again, whereas the
             rounds before it only make it cheaper.
-        out_of_reach: If it last cost this many times that, then planning looks only for the parts
-            of it that fit one effort.
+        urgent_proof_efforts: The same, if it needs more than half of what a time limit leaves.
+        out_of_reach: If it last cost this many times what can be started, then planning looks only
+            for the parts of it that fit one effort.
         trivial_builds: A search that costs less than this many builds is run at once, without a
             look at its halves. Threads share a search, but not a build.
         planning_fraction: The fraction of a search's time, or of the effort if that is less, that
@@ -57,6 +58,7 @@ class SchedulerParameters:
     """
 
     final_proof_efforts: float = 16.0
+    urgent_proof_efforts: float = 48.0
     out_of_reach: float = 8.0
     trivial_builds: float = 12.0
     planning_fraction: float = 0.25
@@ -152,6 +154,8 @@ class Scheduler:
         tasks = self._plan(steps, relative_gap)
         tasks.sort(key=lambda task: task.remaining_seconds)
 
+        if self._final and 2 * _total_seconds(tasks) > self._time_left:  # it may not fit later
+            self._affordable = min(PARAMETERS.urgent_proof_efforts * effort, self._time_left)
         all_affordable = _total_seconds(tasks) <= self._affordable
         if not self._final:
             unfinished = self._run_all(tasks) if all_affordable else tasks
@@ -187,7 +191,12 @@ class Scheduler:
             if self.search.stopped or task.remaining_seconds > budget:
                 break
             before = self._spent
-            self._search_g_end_in_stages(task, PARAMETERS.staging_fraction * task.remaining_seconds)
+            # The stages may overrun, and are searched again with the whole. So they get only a
+            # small part of what a time limit has to spare.
+            spare = self._time_left - task.remaining_seconds
+            self._search_g_end_in_stages(
+                task, PARAMETERS.staging_fraction * min(task.remaining_seconds, spare)
+            )
             if self._advance(task, budget):
                 unfinished.remove(task)
             budget -= self._spent - before

@@ -113,6 +113,15 @@ def test_an_estimate_that_leaps_does_not_end_a_search_that_is_on_time(planned, m
     assert not len(scheduler.search.remaining(steps[:1] / 1.001, 1e-3))
 
 
+@pytest.mark.parametrize(("seconds_left", "started"), [(np.inf, False), (50, True), (35, False)])
+def test_a_proof_that_barely_fits_the_time_limit_starts_early(planned, seconds_left, started):
+    scheduler, steps, tasks = planned(lambda steps: 40.0)
+    clock = SimpleNamespace(elapsed=0.0, remaining=seconds_left, stopped=False)
+    scheduler.search.archive.clock = clock
+    scheduler.solve(steps[:1], 1e-11, 1, Purpose.FINAL_PROOF)
+    assert (tasks[0].spent == 40) == started
+
+
 @pytest.mark.parametrize(("paces", "started"), [((0.5, 2.0), True), ((2.0, 0.5), False)])
 def test_a_time_limit_is_judged_by_the_recent_pace(planned, paces, started):
     """A pace is the work done in a second. The proof needs 600, and 400 seconds are left."""
