@@ -199,6 +199,8 @@ class Scheduler:
             )
             if self._advance(task, budget):
                 unfinished.remove(task)
+            elif task.remaining_seconds > budget:  # then the others' estimates are in doubt too
+                break
             budget -= self._spent - before
         return unfinished
 

@@ -54,8 +54,11 @@ class BranchAndBoundParameters:
             can be too high by a large factor.
         keep_factor: A tree whose search would take at most this many times as long as its
             estimation keeps what it has searched so far.
-        unseen_factor: A short sample usually misses the few subtrees that are far larger than the
-            rest. Its estimate is multiplied by this.
+        unseen_power: A short sample usually misses the few subtrees that are far larger than the
+            rest. So its estimate is multiplied by this power of the estimate's ratio to the sample.
+        patience: A search pauses if, for this fraction of the time that it was given, it has seemed
+            to need more than twice that time.
+        least_patience: It never pauses for that reason within this many seconds.
     """
 
     min_patterns: int = 64
@@ -67,10 +70,12 @@ class BranchAndBoundParameters:
     seconds_per_offer: float = 1e-3
     turn_seconds: float = 0.015
     estimation_turns: int = 8
-    sample_fractions: tuple[float, float] = (0.03, 0.002)
-    far_beyond: float = 300
+    sample_fractions: tuple[float, float] = (0.04, 0.08)
+    far_beyond: float = 100
     keep_factor: float = 4
-    unseen_factor: float = 1.4
+    unseen_power: float = 0.15
+    patience: float = 0.02
+    least_patience: float = 1.0
 
 
 PARAMETERS = BranchAndBoundParameters()
@@ -209,7 +214,8 @@ class BranchAndBound:
             of_tree, of_effort = PARAMETERS.sample_fractions
             sample = max(seconds, min(of_tree * self.remaining_seconds, of_effort * effort))
         if self.remaining_seconds > PARAMETERS.keep_factor * sample:
-            self._give_up_cursors(PARAMETERS.unseen_factor * self.remaining_seconds + self.spent)
+            unseen = (self.remaining_seconds / sample) ** PARAMETERS.unseen_power
+            self._give_up_cursors(unseen * self.remaining_seconds + self.spent)
 
     def limit_to(self, steps: Floats, relative_gap: float) -> None:
         """Go on with only a part of the steps. What has been searched stays searched."""
@@ -217,15 +223,18 @@ class BranchAndBound:
         self.relative_gap = relative_gap
 
     def advance(self, seconds: float) -> bool:
-        """Search on for about `seconds`. Return True once the steps are closed."""
+        """Search on for at most about `seconds`. Return True once the steps are closed."""
         search = self.search
-        end = self.spent + seconds
+        end, last_hopeful = self.spent + seconds, self.spent
         while len(open_steps := search.remaining(self.steps, self.relative_gap)):
             exhausted = self._under_way and not self._subtrees and not len(self._leaves)
             if exhausted and not search.failure:
                 search.close(self.steps, self.relative_gap)
                 break
-            if search.stopped or self.spent >= end:
+            if self.remaining_seconds <= 2 * seconds:
+                last_hopeful = self.spent
+            patience = max(PARAMETERS.patience * seconds, PARAMETERS.least_patience)
+            if search.stopped or self.spent >= min(end, last_hopeful + patience):
                 return False
             if not len(self._leaves):
                 self._take_turn(open_steps, end - self.spent)
