@@ -126,7 +126,7 @@ def test_a_tree_that_was_only_estimated_is_searched_whole():
     case = CASES["mixed, n = 18"]
     search = new_search(case.instance)
     tree = bqp.BranchAndBound(search, staircase.EVERYTHING, tolerances.RESOLUTION)
-    tree.estimate(1e-5, np.inf)
+    tree.estimate(1e-5, 1e-5)
     assert not tree._subtrees
     assert 0 < tree.remaining_seconds < np.inf
     assert tree.advance(np.inf)

@@ -48,7 +48,7 @@ def look_for_designs(search: Search, steps: Floats, relative_gap: float, effort:
         if search.stopped or not len(open_steps):
             return
         place = search.rng.integers(len(open_steps)) if number % PARAMETERS.last_step_every else -1
-        _search_step(search, open_steps[[place]], steps, relative_gap, seconds)
+        _search_step(search, open_steps[place][None], steps, relative_gap, seconds)
 
 
 def _search_step(
