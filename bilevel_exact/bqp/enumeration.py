@@ -1,4 +1,4 @@
-"""Lists the x in {-1, 1}ⁿ with x'Q⁰x below a bound, where Q⁰ is symmetric with a zero diagonal.
+"""Lists the x in {-1, 1}ⁿ with x'Q⁰x below a threshold. Q⁰ is symmetric, with a zero diagonal.
 
 Let R be any upper triangular matrix such that R'R equals Q⁰ off the diagonal. As every x_i² is 1,
 
@@ -6,8 +6,8 @@ Let R be any upper triangular matrix such that R'R equals Q⁰ off the diagonal.
 
 where |R|² is the sum of R's squared entries. Entry i of Rx depends only on x_i and the variables
 after it. So the signs are chosen from the last variable to the first, one *level* at a time, and a
-*partial vector* is dropped once its squares add up to the bound plus |R|². This is the enumeration
-of Fincke and Pohst (1985), taken breadth first.
+*partial vector* is dropped once its squares add up to the threshold plus |R|². This is the
+enumeration of Fincke and Pohst (1985), taken breadth first.
 
 Cholesky's method gives such an R whatever its pivots are. So the pivots decide the speed, and never
 the truth. They are taken from the duals μ of the semidefinite relaxation (mixing.py), so that R'R
@@ -127,22 +127,22 @@ def _write_row(form: Floats, space: Workspace, i: int, size: int) -> float:
     for start in range(first, size, WIDTH):
         squares += load(factor, i, start) * load(factor, i, start)
     length = np.sqrt(total(squares))
-    root = np.sqrt(max(space.pivots[0, i], PARAMETERS.least_pivot * length, 1e-200))
+    diagonal = np.sqrt(max(space.pivots[0, i], PARAMETERS.least_pivot * length, 1e-200))
     for start in range(first, size, WIDTH):
-        entries = 1 / root * load(factor, i, start)
+        entries = 1 / diagonal * load(factor, i, start)
         store(factor, i, start, entries)
         store(space.pivots, 0, start, load(space.pivots, 0, start) - entries * entries)
-    row[i] = root
-    return float(root * root + (length / root) * (length / root))
+    row[i] = diagonal
+    return float(diagonal * diagonal + (length / diagonal) * (length / diagonal))
 
 
 @subroutine
-def _factorise(form: Floats, duals: Floats, size: int, bound: float, space: Workspace) -> float:
+def _factorise(form: Floats, duals: Floats, size: int, threshold: float, space: Workspace) -> float:
     """Write R and its order by Cholesky's method, and return |R|²."""
     dual_sum = 1e-200
     for i in range(size):
         dual_sum += duals[i]
-    raised = min(max(-bound / dual_sum, 1.0), 2.0) + PARAMETERS.dual_raise / size
+    raised = min(max(-threshold / dual_sum, 1.0), 2.0) + PARAMETERS.dual_raise / size
     for i in range(size):
         space.order[i], space.pivots[0, i] = i, raised * duals[i]
     squared_norm = 0.0
@@ -180,7 +180,7 @@ def _sum_entries(space: Workspace, size: int, level: int, count: int) -> None:
 @part
 def _extend(space: Workspace, size: int, level: int, count: int, limit: float) -> int:
     """Give each partial vector both signs at `level`, and return how many stay below `limit`."""
-    root = space.factor[size - 1 - level, size - 1 - level]
+    diagonal = space.factor[size - 1 - level, size - 1 - level]
     old, new = space.squares[1 - level % 2], space.squares[level % 2]
     kept = 0
     for k in range(count):
@@ -189,10 +189,10 @@ def _extend(space: Workspace, size: int, level: int, count: int, limit: float) -
         before, entry = old[k], space.entries[k]
         # A child is written before it is tested, so that the processor has no branch to guess.
         # The test is such that a NaN loses no x.
-        squares = before + (entry + root) * (entry + root)
+        squares = before + (entry + diagonal) * (entry + diagonal)
         new[unsigned(kept)], space.parents[unsigned(kept)] = squares, 2 * k
         kept += not squares >= limit
-        squares = before + (entry - root) * (entry - root)
+        squares = before + (entry - diagonal) * (entry - diagonal)
         new[unsigned(kept)], space.parents[unsigned(kept)] = squares, 2 * k + 1
         kept += not squares >= limit
     return kept
@@ -214,23 +214,24 @@ def _inherit_signs(space: Workspace, level: int, count: int) -> None:
 
 @subroutine
 def enumerate_below(
-    form: Floats, duals: Floats, size: int, bound: float, space: Workspace
+    form: Floats, duals: Floats, size: int, threshold: float, space: Workspace
 ) -> tuple[int, int]:
-    """Find one of x and -x, for each x with x'Q⁰x below `bound`. Q⁰ is the leading block of `form`.
+    """Find one of x and -x, for each x with x'Q⁰x below `threshold`.
 
-    Returns their number, or TOO_MANY, and the work done after the factorisation. `write_solution`
-    gives the x themselves. One that exceeds the bound only by rounding may be among them.
+    Q⁰ is the leading block of `form`. Returns their number, or TOO_MANY, and the work done after
+    the factorisation. `write_solution` gives the x themselves. One that exceeds the threshold only
+    by rounding may be among them.
     """
-    squared_norm = _factorise(form, duals, size, bound, space)
+    squared_norm = _factorise(form, duals, size, threshold, space)
     # Let γ be (size + 4)·EPSILON/2, and let s be the sum over R's rows of their magnitudes' squared
     # total, which is at most size·|R|². Then x'R'Rx is off by at most γs from the factorisation, a
     # computed sum of squares by 3γs, and the computed |R|² by 2γ|R|². The margin is twice that.
-    limit = bound + squared_norm * (1 + 4 * (size + 4) ** 2 * EPSILON)
+    limit = threshold + squared_norm * (1 + 4 * (size + 4) ** 2 * EPSILON)
 
     # The first level has only the sign 1.
-    last_root = space.factor[size - 1, size - 1]
-    space.squares[0, 0], space.signs[0, 0, 0] = last_root * last_root, 0
-    count, work = int(not last_root * last_root >= limit), 0
+    last_diagonal = space.factor[size - 1, size - 1]
+    space.squares[0, 0], space.signs[0, 0, 0] = last_diagonal * last_diagonal, 0
+    count, work = int(not last_diagonal * last_diagonal >= limit), 0
     for level in range(1, size):
         work += count * (level + 24) // 4 + 16 * level
         _sum_entries(space, size, level, count)

@@ -5,14 +5,15 @@ program of the same kind with one variable fewer, and its `size` is its number o
 the branching of Biq Mac (Rendl, Rinaldi and Wiegele, 2010). Variable 0 is always 1.
 
 **Bounding.** Let Q⁰ be Q with a zero diagonal. At each node the mixing method (mixing.py) solves
-the semidefinite relaxation roughly. The node's *slack* is how far the threshold lies above that
-relaxation's bound. If it is small, all the node's x are listed by an enumeration (enumeration.py),
+the semidefinite relaxation roughly. The node's *shortfall* is how far that relaxation's bound lies
+below the threshold. If it is small, all the node's x are listed by an enumeration (enumeration.py),
 which usually finds none. Otherwise the node branches. Only an enumeration or a linear constraint
-ends a node, so the relaxation decides the speed of a search, and never its truth.
+ends a node, so the relaxation decides the speed of a search, and never its truth. A *leaf* is an x
+that an enumeration has listed.
 
-Biq Mac ends a node only once its slack is negative, which takes five or six more levels of
-branching. It also strengthens the relaxation with triangle inequalities. They are left out here: on
-the published instances with 20 terms, the root's multipliers did not make the tree smaller.
+Biq Mac ends a node only once its shortfall is negative, which takes five or six more
+branchings. It also strengthens the relaxation with triangle inequalities. They are left out here:
+on the published instances with 20 terms, the root's multipliers did not make the tree smaller.
 """
 
 from typing import NamedTuple
@@ -49,9 +50,9 @@ class SearchParameters(NamedTuple):
     # The first value of `Cursor.reach`, and the factor by which one enumeration changes it.
     first_reach: float = 4.0
     reach_step: float = 1.02
-    # Only an enumeration whose slack is above this fraction of the reach changes the reach.
-    telling_slack: float = 0.75
-    # A node with at most this many variables is enumerated whatever its slack. At least 1.
+    # Only an enumeration whose shortfall is above this fraction of the reach changes the reach.
+    telling_shortfall: float = 0.75
+    # A node with at most this many variables is enumerated whatever its shortfall. At least 1.
     always_enumerated: int = 4
     # An enumeration should cost about this many times the rest of the work at its node.
     enumeration_ratio: float = 5.0
@@ -78,7 +79,7 @@ class Cursor(NamedTuple):
         kept_form: The kept variable's row of `form` before the merge, by size.
         kept_sums: The same for `sums`.
         duals: The length of each vector's gradient, from the last sweep of the mixing method.
-        reach: One number: a node is enumerated if its slack is at most this many mean duals. It
+        reach: One number: a node is enumerated if its shortfall is at most this many mean duals. It
             rises while enumerations are cheap, and falls while they are costly.
         counters: See the positions above.
         finished_fraction: One number: the fraction of the whole tree that this cursor has
@@ -109,10 +110,10 @@ class Cursor(NamedTuple):
 def _may_be_feasible(cursor: Cursor, size: int) -> bool:
     """Return whether each constraint can still be met. These sums of small integers are exact."""
     for constraint in range(len(cursor.low)):
-        fixed, reach = cursor.sums[0, constraint], 0.0
+        fixed, swing = cursor.sums[0, constraint], 0.0
         for i in range(1, size):
-            reach += abs(cursor.sums[i, constraint])
-        if fixed + reach < cursor.low[constraint] or fixed - reach > cursor.high[constraint]:
+            swing += abs(cursor.sums[i, constraint])
+        if fixed + swing < cursor.low[constraint] or fixed - swing > cursor.high[constraint]:
             return False
     return True
 
@@ -237,14 +238,14 @@ def _is_solved(cursor: Cursor, size: int, threshold: float, space: Workspace) ->
     mixing_work = PARAMETERS.sweeps * size * (size + 32)
     cursor.counters[WORK] += mixing_work
     bound = threshold - cursor.traces[size]  # on x'Q⁰x
-    slack, reach = bound + dual_sum, cursor.reach[0] * dual_sum / size
-    if size > PARAMETERS.always_enumerated and slack > reach:
+    shortfall, reach = bound + dual_sum, cursor.reach[0] * dual_sum / size
+    if size > PARAMETERS.always_enumerated and shortfall > reach:
         return False
 
     count, listing_work = enumerate_below(cursor.form, cursor.duals, size, bound, space)
     factor_work = size * size * (size + 256) // 64
     cursor.counters[WORK] += factor_work + listing_work
-    if PARAMETERS.telling_slack * reach < slack <= reach:
+    if PARAMETERS.telling_shortfall * reach < shortfall <= reach:
         fitting_work = PARAMETERS.enumeration_ratio * (mixing_work + factor_work)
         too_costly = count == TOO_MANY or listing_work > fitting_work
         cursor.reach[0] *= 1 / PARAMETERS.reach_step if too_costly else PARAMETERS.reach_step

@@ -15,7 +15,7 @@ from bilevel_exact.arrays import Ints
 from bilevel_exact.bqp.tree import BinaryProgram
 from bilevel_exact.compiled import kernel
 
-_TENURES = (5, 25)  # the range of the number of moves for which a variable is tabu
+_TENURES = (5, 25)  # the range of a *tenure*: the number of moves for which a variable is tabu
 _BUFFER_SIZE = 8192
 
 # A move's *key* holds its gain in the high bits, and its variable's number in the low ones. So one
@@ -84,6 +84,7 @@ class TabuSearch:
     def __init__(self, program: BinaryProgram, rng: np.random.Generator) -> None:
         self.program, self.moves = program, 0
         self._size = size = len(program.form)
+        assert size <= 2**_NUMBER_BITS
         padding = (0, -size % _PADDING)
         off_diagonal = program.form - np.diag(program.form.diagonal())
         unit = np.abs(off_diagonal).sum(axis=1).max() / _LARGEST_GAIN or 1.0

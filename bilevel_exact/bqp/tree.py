@@ -112,7 +112,7 @@ def new_cursor(
 
 
 def search(cursor: Cursor, threshold: float, work: int) -> bool:
-    """List the x with x'Qx below `threshold`, until `work` more is done or the buffer fills up.
+    """List the x with x'Qx below `threshold`, until `work` more is done or the buffer is half full.
 
     Returns True once the cursor's part of the tree is exhausted. The threshold may fall between
     calls, but must not rise.

@@ -47,7 +47,7 @@ The outcome:
     statement     the problem and the claims in words
     verdict       `check`, the only function that can say "certified"
 
-A function whose name starts with `_guess` need not be read, and nor need bqp_guesses.py or a
-certificate. A bad guess costs time or leads to a refusal. It cannot make the checker accept a false
-claim.
+A function whose name starts with `_guess` is not trusted, and nor is a certificate, or any value
+that bqp_guesses.py computes. A bad guess costs time or leads to a refusal. It cannot make the
+checker accept a false claim.
 """

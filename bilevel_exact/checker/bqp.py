@@ -1,7 +1,7 @@
 """Lists the vectors x of -1 and 1 at which a quadratic form x'Qx may be zero or less (Lemma 5).
 
 This is branch and bound for a binary quadratic program. Q is first replaced by a matrix of integers
-whose form is nowhere higher, so that branching involves no rounding.
+whose form is nowhere above a positive multiple of Q's, so that branching involves no rounding.
 
 A *node* ties the variables together as x_a = sign[a]·y[owner[a]], which leaves a form in fewer
 variables y. If that form's solutions are few and easily found, triangular.py lists them, and the
@@ -21,11 +21,11 @@ from .arithmetic import Array, Interval, Tick, Undecided, guess
 from .bqp_guesses import RANK, UNIT, Guesses
 from .compiled import kernel, padded_length, part
 
-# The sizes of the integer matrix's entries add up to no more than this. So floats hold every sum of
-# them exactly, and each node's matrix is within `triangular.SIZE_LIMIT`.
+# The magnitudes of the integer matrix's entries add up to no more than this. So floats hold every
+# sum of them exactly, and each node's matrix is within `triangular.MAGNITUDE_LIMIT`.
 _INTEGER_LIMIT = 2.0**51
 
-_WORK_PER_TICK = 10_000_000  # in partial vectors; about a tenth of a second
+_WORK_PER_TICK = 10_000_000  # in the time of one partial vector; about a tenth of a second
 _SOLUTIONS_PER_BATCH = 4096  # a node with more than half as many may have to branch
 
 

@@ -1,4 +1,4 @@
-"""The guesses that guide bqp.py. Nothing here is trusted, so this file need not be read.
+"""The guesses that guide bqp.py. No value that is computed here is trusted.
 
 The semidefinite relaxation of min y'By gives each variable a unit vector in place of its sign. The
 mixing method (Wang, Chang and Kolter, 2017) solves it roughly. The lengths of the vectors'
@@ -7,6 +7,7 @@ least sum. They say whether a node is worth enumerating, with which factor, and 
 not.
 
 These functions are handed only a `Guesses` and a node's vectors, which no proof reads unchecked.
+A referee need only see that they stay within those arrays.
 """
 
 from typing import NamedTuple
@@ -37,8 +38,8 @@ class Guesses(NamedTuple):
         remaining: 1 for each variable that is not eliminated yet, and 0 for the others.
         duals: The duals, in multiples of UNIT.
         gradient: Room for one vector's gradient.
-        state: The *slack*, which is how far the relaxation's bound is below 0, and the *reach*,
-            which is the most slack that is worth an enumeration. Both are in mean duals.
+        state: The *shortfall*, which is how far the relaxation's bound is below 0, and the *reach*,
+            which is the most shortfall that is worth an enumeration. Both are in mean duals.
     """
 
     matrix: Array
@@ -100,7 +101,7 @@ def _sweep(guesses: Guesses, vectors: Array, size: int) -> float:
 
 @part
 def is_worth_enumerating(guesses: Guesses, vectors: Array, size: int, trace: float) -> bool:
-    """Solve the node's relaxation roughly, and return whether its slack is within reach."""
+    """Solve the node's relaxation roughly, and return whether its shortfall is within reach."""
     total = 0.0
     for _ in range(_ROOT_SWEEPS if size == len(guesses.duals) else _SWEEPS):
         total = _sweep(guesses, vectors, size)

@@ -2,7 +2,7 @@
 
 Let L be any lower triangular matrix, and let E = B - L'L. As every y_i² is 1,
 
-    y'By = |Ly|² + y'Ey ≥ |Ly|² + (the trace of E) - (the sizes of E's other entries).
+    y'By = |Ly|² + y'Ey ≥ |Ly|² + (the trace of E) - (the magnitudes of E's other entries).
 
 We call the last two terms the *rest*. Entry k of Ly depends only on y_0 to y_k. So the signs are
 chosen one *level* at a time, and a *partial vector* is dropped once the rest and its squares add up
@@ -18,9 +18,9 @@ import numpy as np
 from .arithmetic import Array, Interval, rounding_bound
 from .compiled import part, summation
 
-# The most for the sum of the sizes of B's entries, and also for that of (|L|1)². A guess at L that
-# exceeds it is replaced by zero.
-SIZE_LIMIT = 2.0**56
+# The most for the sum of the magnitudes of B's entries, and also for that of (|L|1)². A guess at L
+# that exceeds it is replaced by zero.
+MAGNITUDE_LIMIT = 2.0**56
 TOO_MANY = -1  # in place of a count, if the partial vectors at one level would not fit
 _CAPACITY = 32768
 
@@ -62,15 +62,19 @@ def rounding_margin(size: int) -> float:
     """Return a bound on the rounding in a partial vector's value.
 
     Written out, the value is a sum of entries of B, and twice over of products of two entries of a
-    row of L. So its terms' sizes add up to at most three limits, and a fourth covers the rounding
-    in testing the limit. No term meets more than (size + 2)² roundings. Taking sizes adds no error.
+    row of L. So its terms' magnitudes add up to at most three limits, and a fourth covers the
+    rounding in testing the limit. No term meets more than (size + 2)² roundings. An absolute value
+    adds no error.
     """
-    return float(rounding_bound((size + 2) ** 2, 4 * Interval(SIZE_LIMIT)).upper)
+    return float(rounding_bound((size + 2) ** 2, 4 * Interval(MAGNITUDE_LIMIT)).upper)
 
 
 @part
 def take_guess(factor: Array, order: Array, unit: float, size: int, levels: Levels) -> None:
-    """Copy a guessed order and factor, last row first. Whatever breaks a premise is replaced."""
+    """Copy a guessed order, and as L a guessed factor times `unit`, each from its last row on.
+
+    Whatever breaks a premise is replaced.
+    """
     is_permutation = True
     for k in range(size):
         variable = levels.order[k] = order[size - 1 - k]
@@ -83,12 +87,12 @@ def take_guess(factor: Array, order: Array, unit: float, size: int, levels: Leve
 
     total = 0.0
     for k in range(size):
-        row_size = 0.0
+        row_magnitude = 0.0
         for j in range(k + 1):
             entry = levels.columns[j, k] = unit * factor[size - 1 - k, levels.order[j]]
-            row_size += abs(entry)
-        total += row_size * row_size
-    if not total <= SIZE_LIMIT:
+            row_magnitude += abs(entry)
+        total += row_magnitude * row_magnitude
+    if not total <= MAGNITUDE_LIMIT:
         for k in range(size):
             for j in range(k + 1):
                 levels.columns[j, k] = 0.0
@@ -104,7 +108,7 @@ def _dot(a: Array, b: Array) -> float:
 
 @part
 def _rest(form: Array, size: int, levels: Levels) -> float:
-    """Return the trace of E, less the sizes of its other entries."""
+    """Return the trace of E, less the magnitudes of its other entries."""
     order, columns, rest = levels.order, levels.columns, 0.0
     for k in range(size):
         for j in range(k + 1):

@@ -1,9 +1,9 @@
 """Chooses the relative gaps at which the sweep closes its steps while a final proof is too costly.
 
 An *attempt* closes every step at one *target* gap. Its *reduction* is the fraction of the proven
-gap that it removes. An attempt reuses nothing of the one before, so the time is best spent on a few
-attempts whose costs grow geometrically. A tree's size is about exponential in the bound that it
-proves. So an attempt is taken to cost
+gap that it removes, and its *aim* is the time that it is meant to take. An attempt reuses nothing
+of the one before, so the time is best spent on a few attempts whose costs grow geometrically. A
+tree's size is about exponential in the bound that it proves. So an attempt is taken to cost
 
     (the cost of the last success) × exp(steepness × reduction),
 
@@ -43,7 +43,7 @@ PARAMETERS = NarrowingParameters()
 
 
 class GapTargets:
-    """The attempts of one run, which end at `final_gap`. Costs are in the sweep's efforts."""
+    """The attempts of one run, which end at `final_gap`. Costs are in seconds of one core."""
 
     def __init__(self, final_gap: float) -> None:
         self.final_gap = final_gap

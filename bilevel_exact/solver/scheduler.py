@@ -14,9 +14,11 @@ only that criterion. A round's *effort* is the time that the sweep offers for it
 A *final proof* closes steps at the gap that the user asked for, and so ends the run. Closing them
 at a wider gap only *narrows* the gap that is proven so far. search.py defines steps and gaps.
 
-Nothing here can affect what is proven: only a `Task` closes steps, once it has searched them
-completely. All times are nominal seconds of one core, which tasks count from their work. The wall
-clock is used only to judge what a time limit allows, so a run without one is repeatable.
+Only a `Task` closes steps, once it has searched them completely. The proofs rely on this file for
+one thing: `_plan` gives a paused task only steps within its own, at a gap that is no smaller.
+
+All times are nominal seconds of one core, which tasks count from their work. The wall clock is used
+only to judge what a time limit allows, so a run without one is repeatable.
 """
 
 from collections.abc import Callable
@@ -49,9 +51,11 @@ class SchedulerParameters:
             the steps that cannot be closed yet.
         slice_fraction: While the gap is narrowed, the estimates are looked at again after this
             fraction of the time that is affordable.
-        staging_fraction: The fraction of the G end's time that goes into its stages first.
+        staging_fraction: The fraction of the G end's time that goes into its *stages* first.
+            A stage is the part of that step below a limit on I.
         stage_growth: From one stage of the G end to the next, the limit on I moves away from its
-            floor by this factor. Each stage then costs about three times the one before.
+            floor, which no design goes below, by this factor. Each stage then costs about three
+            times the one before.
         stages: The largest number of stages.
         pace_half_life: In judging what a time limit allows, work counts half once it is this many
             wall seconds old. The short searches early in a run use threads worse than later ones.

@@ -160,7 +160,9 @@ def test_several_comparisons_stay_with_the_lattice(options):
 
 def test_a_failed_choice_of_weights_loses_no_design(monkeypatch):
     case = CASES["mixed"]
-    monkeypatch.setattr(bqp_weights, "PARAMETERS", bqp_weights.AscentParameters(first_step=np.nan))
+    monkeypatch.setattr(
+        bqp_weights, "PARAMETERS", bqp_weights.AscentParameters(first_stride=np.nan)
+    )
     monkeypatch.setattr(bqp_weights, "_mean_terms", lambda bounds, *_: bounds.values * np.nan)
     found = front_by_branch_and_bound(new_search(case.instance), just_around(case.front))
     assert found == pytest.approx(case.front, rel=1e-9)

@@ -2,10 +2,11 @@
 
 A step is a box I < a, G < b of the two criteria's values, and closing it means proving that it
 holds no design (see solver/search.py). A pattern is a group of interchangeable subjects. A cursor
-is one depth-first search through a part of the tree, which can be paused.
+is one depth-first search through a part of the tree, which can be paused. A design that is found
+is offered to the archive, which keeps the non-dominated ones.
 
-An arm's information matrix has p(p + 1)/2 distinct entries. When those outnumber the subjects, the
-lattice of designs has no short vectors, and lattice enumeration loses its advantage. The
+An arm's information matrix has p(p + 1)/2 distinct entries. When those well outnumber the subjects,
+the lattice of designs has no short vectors, and lattice enumeration loses its advantage. The
 semidefinite bound then does better, since it sees most of how far every design stays from the
 relaxation's optimum. bqp_bound.py states a box of the (I, G) plane as such a program, and the
 package bqp/ searches it. The lattice engine hands its steps over where `outperforms_lattice` says.
@@ -39,7 +40,7 @@ class BranchAndBoundParameters:
     Attributes:
         min_patterns: With fewer patterns than this, the lattice's cheap nodes win anyway.
         max_root_variables: The most free subjects for which the root's bound is computed. Its
-            cost is cubic in them.
+            cost is cubic in them. Tabu search takes no more than 1,024.
         cursors: How many cursors share a tree, however few the threads are. They are also the
             sample from which the time left is estimated.
         max_leaves: The most leaves that a cursor holds.
@@ -50,6 +51,7 @@ class BranchAndBoundParameters:
         estimation_turns: The first turn of an estimation is this many times shorter than the whole.
         sample_fractions: An estimation may take these fractions of the tree's time and of the
             round's effort.
+        longest_sample: It takes no more seconds than this, since most trees are never searched.
         far_beyond: It ends at once if the tree seems to need this many efforts. An early estimate
             can be too high by a large factor.
         keep_factor: A tree whose search would take at most this many times as long as its
@@ -71,6 +73,7 @@ class BranchAndBoundParameters:
     turn_seconds: float = 0.015
     estimation_turns: int = 8
     sample_fractions: tuple[float, float] = (0.04, 0.08)
+    longest_sample: float = 1.2
     far_beyond: float = 100
     keep_factor: float = 4
     unseen_power: float = 0.15
@@ -198,8 +201,8 @@ class BranchAndBound:
     def estimate(self, seconds: float, effort: float) -> None:
         """Search for a moment, to estimate the whole time.
 
-        That is `seconds`, or longer if both the tree and the round's `effort` are large. It is less
-        if the tree is far beyond that effort.
+        The moment lasts `seconds`, or longer if both the tree and the round's `effort` are large.
+        It is shorter if the tree is far beyond that effort.
 
         A costly tree then gives up its cursors, and will start again if it is ever searched. Most
         trees that are estimated never are, and together their cursors would fill the memory.
@@ -212,7 +215,8 @@ class BranchAndBound:
             if self.search.stopped or self.remaining_seconds > PARAMETERS.far_beyond * effort:
                 break
             of_tree, of_effort = PARAMETERS.sample_fractions
-            sample = max(seconds, min(of_tree * self.remaining_seconds, of_effort * effort))
+            wanted = min(of_tree * self.remaining_seconds, of_effort * effort)
+            sample = max(seconds, min(wanted, PARAMETERS.longest_sample))
         if self.remaining_seconds > PARAMETERS.keep_factor * sample:
             unseen = (self.remaining_seconds / sample) ** PARAMETERS.unseen_power
             self._give_up_cursors(unseen * self.remaining_seconds + self.spent)

@@ -67,7 +67,8 @@ class BoxProgram:
     Args:
         patterns: The free subjects, grouped.
         space: Their designs.
-        relaxed: The optimum of the relaxation, on which the quadratic bounds are centred.
+        relaxed: The optimum of the continuous relaxation, on which the quadratic bounds are
+            centred.
         steps: The weights are chosen for the least box that holds these.
         clock: Cuts the choice of weights short.
         root_only: Choose the weights so that the root's bound alone closes as much of that box as
@@ -201,13 +202,14 @@ class BoxProgram:
         mean_diagonal = form.diagonal()[:-1] @ space.counts / space.counts.sum()
         form[-1] += weights @ bounds.slopes
 
-        # The Lagrangian terms of the relaxation, scaled to these weights.
+        # The Lagrangian terms of the continuous relaxation, scaled to these weights.
         scale = weights @ bounds.values / (relaxed.weights @ bounds.values)
         duals = scale * relaxed.duals
         largest = np.maximum(duals * space.low, duals * space.high).sum()
         form[-1] += np.append(duals @ space.sums, -largest)
 
-        # For each tight limit |row @ (d, 1)| <= h, a multiple of (row @ (d, 1))² - h².
+        # A limit |row @ (d, 1)| <= h is tight if h <= 1. For each of those, a multiple of
+        # (row @ (d, 1))² - h².
         rows, half_widths = (part[space.box_size :] for part in space.linear_rows)
         subjects_in_limit = np.maximum(space.sums @ space.counts, 1)
         curvature = PARAMETERS.constraint_curvature * mean_diagonal

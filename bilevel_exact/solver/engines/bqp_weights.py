@@ -7,7 +7,7 @@ a proof, never its truth.
 
 They are chosen by ascent on the semidefinite bound, which gives each variable a unit vector in
 place of its sign. For a search, that bound is taken at a few nodes some way down the tree. At the
-root, the relaxation meets the tightest witnesses too easily, and so gives them too little weight.
+root, the unit vectors meet the tightest witnesses too easily, and so give them too little weight.
 """
 
 from collections.abc import Callable
@@ -32,19 +32,19 @@ class AscentParameters:
         rounds: The most changes of the weights.
         first_sweeps: The sweeps of the mixing method (bqp/mixing.py) for the first weights.
         sweeps: Its sweeps after each change of the weights.
-        first_step: The first step's length, in the logarithms of the weights.
-        longest_step: The step grows up to this while the ascent gains.
-        shortest_step: The ascent ends once the step has fallen below this.
+        first_stride: The first stride's length, in the logarithms of the weights.
+        longest_stride: The stride grows up to this while the ascent gains.
+        shortest_stride: The ascent ends once the stride has fallen below this.
         sample_nodes: The number of nodes at which the weights of a search are judged.
-        sample_depth: How many variables those nodes have fixed, if that is at most an eighth.
+        sample_depth: How many variables those nodes fix, but at most an eighth of all.
     """
 
     rounds: int = 30
     first_sweeps: int = 50
     sweeps: int = 10
-    first_step: float = 0.5
-    longest_step: float = 2.0
-    shortest_step: float = 0.01
+    first_stride: float = 0.5
+    longest_stride: float = 2.0
+    shortest_stride: float = 0.01
     sample_nodes: int = 6
     sample_depth: int = 8
 
@@ -90,13 +90,13 @@ def choose_weights(
     slacks = np.maximum(bounds.slacks(cutoffs), tolerances.RESOLUTION * bounds.values)
     witnesses = len(bounds.w)
     weights = np.append(1, np.full(witnesses, 0.2 / witnesses)) / slacks
-    if not relaxed.ideal:  # at the relaxation's own weights the linear terms cancel
+    if not relaxed.ideal:  # at the continuous optimum's own weights the linear terms cancel
         weights = relaxed.weights / (relaxed.weights @ slacks) + 0.05 * weights
 
     nodes = [np.eye(to_design.shape[1])] if root_only else _sample_nodes(form_of(weights))
     vectors = [tree.initial_vectors(node.shape[1]) for node in nodes]
     best = None
-    step = PARAMETERS.first_step
+    stride = PARAMETERS.first_stride
     for _ in range(PARAMETERS.rounds):
         form, sweeps = form_of(weights), PARAMETERS.sweeps if best else PARAMETERS.first_sweeps
         for node, its_vectors in zip(nodes, vectors, strict=True):
@@ -110,15 +110,16 @@ def choose_weights(
                 excess = terms - bounds.slacks(merit * cutoffs)
         if best is None or merit >= best.merit:
             best = _Iterate(weights, merit, np.clip(2 * excess / slacks, -1, 1))
-            step = min(PARAMETERS.longest_step, 1.5 * step)
+            stride = min(PARAMETERS.longest_stride, 1.5 * stride)
         else:
-            step /= 3
-        weights = best.weights * np.exp(step * best.direction)
-        if clock.stopped or step < PARAMETERS.shortest_step:
+            stride /= 3
+        weights = best.weights * np.exp(stride * best.direction)
+        if clock.stopped or stride < PARAMETERS.shortest_stride:
             break
     assert best is not None
     weights = best.weights / (best.weights @ slacks)
-    return weights if np.isfinite(weights).all() else only_I
+    # Only weights of zero or more give a true inequality.
+    return weights if (np.isfinite(weights) & (weights >= 0)).all() else only_I
 
 
 def scale_with_slack(bounds: QuadraticBounds, weights: Floats, slack: float, step: Floats) -> float:
