@@ -4,11 +4,11 @@ A *step* is a pair of cutoffs on the average variance I and the worst-case varia
 is to prove that no design is below both. The *moments* are the distinct entries of an arm's
 information matrix, and a *pattern* is a group of interchangeable subjects.
 
-A step's tree is that of the lattice, unless there are more moments than subjects. Then branch and
-bound on a binary quadratic program does better (`engines/bqp.py`). With continuous and categorical
-covariates together, meeting in the middle often does (`engines/halves/`). The scheduler decides
-which steps are searched when. Problems that are too large for all three get only a search for
-designs.
+A step's tree is that of the lattice, or of another search if that is estimated to be faster. With
+more moments than subjects, the other is branch and bound on a binary quadratic program
+(`engines/bqp.py`). With continuous and categorical covariates together, it is meeting in the middle
+(`engines/halves/`). The scheduler decides which steps are searched when. Problems that are too
+large for all three get only a search for designs.
 """
 
 from collections.abc import Callable
@@ -41,6 +41,8 @@ _NEIGHBOURHOOD_FRACTION = 0.25
 _TABU_FRACTION = 0.5
 # A lattice search that costs less than building this many trees is not compared with any other.
 _SHORT_SEARCH = 6.0
+# Branch and bound is compared with the lattice if it, and the round, cost this many such builds.
+_LONG_TREE = 40.0
 # A step's tree is tuned at once if it costs between these many rounds' efforts. The scheduler is
 # about to decide whether to start it, and the first estimate is both rough and too high.
 _NEARLY_AFFORDABLE = (8.0, 48.0)
@@ -73,10 +75,10 @@ class LatticeEngine:
         self._effort = 0.0  # that of the present round
         self._uses_bqp = bqp.outperforms_lattice(space)
         if self._uses_bqp:
-            build, self._build_seconds = self._branch_and_bound, bqp.estimation_seconds(space)
+            build, self._build_seconds = self._bqp_or_lattice, bqp.estimation_seconds(space)
             self._can_prove = space.counts.sum() <= bqp.MAX_VARIABLES
         else:
-            build, self._build_seconds = self._cheaper_search, building_seconds(len(space))
+            build, self._build_seconds = self._lattice_or_halves, building_seconds(len(space))
             self._can_prove = has_lattice(space)
         self._scheduler = Scheduler(search, build, self._build_seconds, self.rules.sharing)
 
@@ -128,7 +130,7 @@ class LatticeEngine:
     def _divisions(self) -> list[Division]:
         return divisions(self.space) if self.rules.halves else []
 
-    def _cheaper_search(self, steps: Floats, relative_gap: float) -> Task:
+    def _lattice_or_halves(self, steps: Floats, relative_gap: float) -> Task:
         """Return the lattice search, unless it is long and meeting in the middle is faster.
 
         If the lattice has a kernel, many designs have the same matrices, and only the lattice
@@ -141,16 +143,22 @@ class LatticeEngine:
         seconds = enumeration.remaining_seconds
         if seconds < _SHORT_SEARCH * self._build_seconds or enumeration.basis.kernel_size:
             return enumeration
-        meeting = self.meeting(steps, relative_gap, enumeration.relaxed)
-        if meeting is None or meeting.remaining_seconds >= seconds:
-            return enumeration
-        meeting.spent += enumeration.spent
-        return meeting
+        return _cheaper(enumeration, self.meeting(steps, relative_gap, enumeration.relaxed))
 
-    def _branch_and_bound(self, steps: Floats, relative_gap: float) -> Task:
-        task = bqp.BranchAndBound(self.search, steps, relative_gap)
-        task.estimate(self._build_seconds, self._effort)
-        return task
+    def _bqp_or_lattice(self, steps: Floats, relative_gap: float) -> Task:
+        """Return branch and bound, unless it is long and the lattice search is faster.
+
+        That is so where G is limited to very near its floor, and only a few witnesses bind.
+        """
+        tree = bqp.BranchAndBound(self.search, steps, relative_gap)
+        tree.estimate(self._build_seconds, self._effort)
+        builds = min(tree.remaining_seconds, self._effort) / building_seconds(len(self.space))
+        limits_only_I = np.isinf(steps[:, 1]).any()
+        if builds < _LONG_TREE or limits_only_I or not has_lattice(self.space):
+            return tree
+        enumeration = self.enumeration(steps, relative_gap)
+        enumeration.spent += enumeration.building_seconds
+        return _cheaper(tree, enumeration)
 
     def _look_for_designs(self, steps: Floats, relative_gap: float, effort: float) -> None:
         """Look for better designs in ways that the scheduler's tasks do not."""
@@ -179,6 +187,15 @@ class LatticeEngine:
             pruned.search_pruned(
                 search, space, allocation, basis, last, relative_gap, relaxed, seconds
             )
+
+
+def _cheaper(first: Task, second: Task | None) -> Task:
+    """Return the task that seems to be faster, charged with the time that both have taken."""
+    if second is None:
+        return first
+    cheaper = min(first, second, key=lambda task: task.remaining_seconds)
+    cheaper.spent = first.spent + second.spent
+    return cheaper
 
 
 def _with_outlier_placed(
