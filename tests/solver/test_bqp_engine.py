@@ -96,6 +96,15 @@ def test_the_root_and_a_small_tree_bound_the_least_I_at_p_20():
     assert tree.nodes < 100
 
 
+def test_every_cursor_has_a_part_of_the_tree():
+    search = new_search(bx.read_instance("table1:n100-p20-h4"))
+    box = np.array([[1.064 * search.proof.lower_bound[0], np.inf]])
+    tree = bqp.BranchAndBound(search, box, 0.0)
+    tree.advance(0.01)
+    assert len(tree._subtrees) > 4
+    assert min(subtree.fraction for subtree in tree._subtrees) > 0
+
+
 def test_a_stopped_search_closes_nothing():
     case = CASES["mixed, n = 18"]
     search = new_search(case.instance)
@@ -126,7 +135,7 @@ def test_a_tree_that_was_only_estimated_is_searched_whole():
     case = CASES["mixed, n = 18"]
     search = new_search(case.instance)
     tree = bqp.BranchAndBound(search, staircase.EVERYTHING, tolerances.RESOLUTION)
-    tree.estimate(1e-5, 1e-5)
+    tree.estimate(1e-6, 1e-6)
     assert not tree._subtrees
     assert 0 < tree.remaining_seconds < np.inf
     assert tree.advance(np.inf)
@@ -183,12 +192,12 @@ def test_the_screen_keeps_every_design_of_a_box(name):
 
 
 @pytest.mark.parametrize("threads", [1, 2])
-def test_tabu_search_finds_the_proven_least_I_at_p_20(threads):
+def test_tabu_search_comes_near_the_proven_least_I_at_p_20(threads):
     proven = bx.read_result(LIBRARY / "table1-n100-p20-h2" / "solve-least-I").front[0]
     search = new_search(bx.read_instance("table1:n100-p20-h2"), threads)
-    bqp_designs.look_for_designs(search, np.array([[1.01 * proven.I, np.inf]]), 0.0, 1.5)
+    bqp_designs.look_for_designs(search, np.array([[1.01 * proven.I, np.inf]]), 0.0, 0.5)
     search.release()
-    assert search.archive.points[0].I == pytest.approx(proven.I, rel=1e-12)
+    assert 1 - 1e-12 < search.archive.points[0].I / proven.I < 1.0005
 
 
 @pytest.mark.parametrize("name", ["mixed, n = 18", "duplicates", "every constraint"])

@@ -299,8 +299,10 @@ class BranchAndBound:
     def _split_subtrees(self) -> None:
         """Split the largest pending branches off, so that cursors have about equal fractions."""
         wanted = max(PARAMETERS.cursors, self.search.threads)
-        while 0 < len(self._subtrees) < wanted:
-            largest = max(self._subtrees, key=lambda subtree: tree.largest_branch(subtree.cursor))
+        # A new cursor's only pending branch is the whole of its own subtree.
+        begun = [subtree for subtree in self._subtrees if subtree.work]
+        while begun and len(self._subtrees) < wanted:
+            largest = max(begun, key=lambda subtree: tree.largest_branch(subtree.cursor))
             fraction = tree.largest_branch(largest.cursor)
             left = sum(subtree.fraction_left for subtree in self._subtrees)
             if fraction == 0 or fraction < left / (2 * wanted):
